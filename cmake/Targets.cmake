@@ -1,0 +1,57 @@
+# The kinds of target in this project.
+
+# tactus_library(NAME SOURCES ... [USES ...]): the static library tactus_NAME.
+function(tactus_library name)
+  cmake_parse_arguments(ARG "" "" "SOURCES;USES" ${ARGN})
+  add_library(tactus_${name} STATIC ${ARG_SOURCES})
+  target_include_directories(tactus_${name} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}>)
+  if(IS_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/include)
+    target_include_directories(tactus_${name}
+                               PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>)
+  endif()
+  target_link_libraries(tactus_${name} PUBLIC ${ARG_USES})
+endfunction()
+
+# tactus_proto(NAME FILE [GRPC] [USES ...]): the library tactus_NAME, generated from proto/FILE.
+# With GRPC it holds the file's services, otherwise its messages.
+function(tactus_proto name file)
+  cmake_parse_arguments(ARG "GRPC" "" "USES" ${ARGN})
+  set(out ${PROJECT_BINARY_DIR}/generated)
+  string(REGEX REPLACE "\\.proto$" "" stem ${out}/${file})
+  if(ARG_GRPC)
+    set(stem ${stem}.grpc)
+    set(generate --grpc_out=${out} --plugin=protoc-gen-grpc=${TACTUS_GRPC_PLUGIN})
+    list(APPEND ARG_USES PkgConfig::GRPC)
+  else()
+    set(generate --cpp_out=${out})
+  endif()
+  file(MAKE_DIRECTORY ${out})
+  add_custom_command(OUTPUT ${stem}.pb.cc ${stem}.pb.h
+                     COMMAND protobuf::protoc -I ${PROJECT_SOURCE_DIR}/proto ${generate} ${file}
+                     DEPENDS ${PROJECT_SOURCE_DIR}/proto/${file})
+  add_library(tactus_${name} STATIC ${stem}.pb.cc)
+  target_compile_options(tactus_${name} PRIVATE -w)
+  target_include_directories(tactus_${name} SYSTEM PUBLIC $<BUILD_INTERFACE:${out}>)
+  target_link_libraries(tactus_${name} PUBLIC protobuf::libprotobuf ${ARG_USES})
+endfunction()
+
+# tactus_add_plugin(NAME SOURCE...): stored procedures, as lib/tactus/NAME.so beside bin/.
+function(tactus_add_plugin name)
+  add_library(${name} MODULE ${ARGN})
+  target_link_libraries(${name} PRIVATE tactus_procedure_api)
+  set_target_properties(${name} PROPERTIES PREFIX ""
+                        LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib/tactus)
+endfunction()
+
+# tactus_test(NAME SOURCES ... [USES ...] [LABELS ...]): the GoogleTest program NAME_test.
+# The label "concurrent" marks the tests that also run under ThreadSanitizer.
+function(tactus_test name)
+  cmake_parse_arguments(ARG "" "" "SOURCES;USES;LABELS" ${ARGN})
+  add_executable(${name}_test ${ARG_SOURCES})
+  target_link_libraries(${name}_test PRIVATE ${ARG_USES} GTest::gtest_main)
+  target_compile_options(${name}_test PRIVATE -Og)  # Test bodies compile in half the time.
+  set_target_properties(${name}_test PROPERTIES
+                        RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
+  add_test(NAME ${name} COMMAND ${name}_test)
+  set_tests_properties(${name} PROPERTIES LABELS "${ARG_LABELS}" TIMEOUT 900)
+endfunction()

@@ -1,0 +1,7 @@
+tactus_library(common SOURCES clock.cc doorbell.cc log.cc routing.cc
+               USES fmt::fmt spdlog::spdlog Threads::Threads)
+target_compile_definitions(tactus_common PUBLIC TACTUS_VERSION="${PROJECT_VERSION}")
+
+if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/config/CMakeLists.txt)
+  add_subdirectory(config)
+endif()

@@ -1,0 +1,85 @@
+// The contents of cluster.toml, with their defaults. docs/configuration.md describes each.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "common/clock.h"
+#include "common/ids.h"
+#include "common/log.h"
+
+namespace tactus {
+
+enum class ProtocolKind { kPtOcc, kLtOcc, kDrtm };
+enum class FabricKind { kShm, kTcp, kRdma };
+
+// What travels to backups and logs when part of a row changes.
+enum class ReplicationKind {
+  kOperations,  // The changed bytes or the increment, applied in order.
+  kValues,      // The whole row, applied under the Thomas write rule.
+};
+
+// Who may compare-and-swap a word of a node's arena.
+enum class AtomicsMode {
+  kAuto,   // kMixed where the device allows it, otherwise kOwner.
+  kMixed,  // The owner's CPU and peers' NICs. Needs IBV_ATOMIC_GLOB.
+  kOwner,  // Only the owner's CPU, which serves peers' requests.
+  kNic,    // Only NICs, the owner's own too.
+};
+
+// The same for every node.
+struct ClusterSettings {
+  ProtocolKind protocol = ProtocolKind::kPtOcc;
+  FabricKind fabric = FabricKind::kShm;
+  unsigned workers = 1;
+  unsigned replicas = 2;     // Counting the primary.
+  unsigned partitions = 12;  // Fixed when the cluster is first formed.
+  ReplicationKind replication = ReplicationKind::kOperations;
+  bool backup_reads = true;
+  unsigned fibers = 32;  // Transactions that one worker may have running.
+
+  Duration epoch_min = Duration::zero();              // An epoch stays open at least this long.
+  Duration epoch_max = std::chrono::milliseconds(4);  // A busy worker lets a reply wait this long.
+  Duration snapshot_max_age = std::chrono::seconds(30);
+  Duration client_expiry = std::chrono::minutes(10);  // How long a call's outcome is remembered.
+  Duration lease = std::chrono::milliseconds(2);
+  bool rtm = true;  // Use RTM for DrTM's region where the CPU has it.
+
+  Duration heartbeat = std::chrono::milliseconds(100);
+  Duration failure_timeout = std::chrono::seconds(2);
+  Duration startup_grace = std::chrono::seconds(5);  // A new coordinator's wait for all members.
+
+  uint64_t memory_limit = 0;  // Bytes per node; zero for three quarters of the host's memory.
+  uint64_t checkpoint_log_bytes = uint64_t{1} << 30;  // The least log that starts a checkpoint.
+
+  std::vector<std::string> plugins;  // Files or folders, beside those installed with Tactus.
+  std::vector<std::string> etcd;     // HOST:PORT; none keeps the metadata in RocksDB.
+  std::string etcd_prefix = "/tactus";
+  LogLevel log_level = LogLevel::kInfo;
+
+  AtomicsMode rdma_atomics = AtomicsMode::kAuto;
+};
+
+struct CoordinatorSettings {
+  std::string address;  // HOST:PORT, for nodes and clients.
+  std::string data_dir;
+};
+
+struct NodeSettings {
+  NodeId id{};
+  std::string address;         // HOST:PORT, for clients.
+  std::string fabric_address;  // HOST:PORT, for peers on the tcp fabric.
+  std::string data_dir;
+  std::string rdma_device;  // Empty, zero and negative mean: find one.
+  unsigned rdma_port = 0;
+  int rdma_gid = -1;
+};
+
+struct Settings {
+  ClusterSettings cluster;
+  std::vector<CoordinatorSettings> coordinators;
+  std::vector<NodeSettings> nodes;
+};
+
+}  // namespace tactus

@@ -1,0 +1,7 @@
+tactus_proto(api_proto tactus/v1/tactus.proto)
+tactus_proto(api_grpc tactus/v1/tactus.proto GRPC USES tactus_api_proto)
+tactus_proto(builtins_proto tactus/v1/builtins.proto)
+tactus_proto(admin_proto tactus/v1/admin.proto)
+tactus_proto(admin_grpc tactus/v1/admin.proto GRPC USES tactus_admin_proto)
+tactus_proto(control_proto tactus/control/control.proto)
+tactus_proto(control_grpc tactus/control/control.proto GRPC USES tactus_control_proto)

@@ -1,0 +1,42 @@
+// The procedures and jobs that a node can run.
+#pragma once
+
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "tactus/procedure.h"
+
+namespace tactus {
+
+// A procedure or a job: one of `body` and `job` is set.
+struct Routine {
+  std::string name;
+  ProcedureBody body = nullptr;
+  ProcedureOptions options;
+  JobFactory job = nullptr;
+};
+
+// Filled at start-up; after that any thread may search it.
+class Library final : public Registry {
+ public:
+  // Holds the built-in procedures.
+  Library();
+
+  // Loads a plugin, or each *.so in a folder. Fails, naming the file, if it cannot be loaded, was
+  // built for another ABI, or registers a name that is taken.
+  Result<void> load(const std::string& path);
+
+  void add_procedure(std::string_view name, ProcedureBody body,
+                     const ProcedureOptions& options = {}) override;
+  void add_job(std::string_view name, JobFactory factory) override;
+
+  // Null if there is none. Does not allocate; the address is stable.
+  const Routine* find(std::string_view name) const;
+
+  // Each plugin's file name, with a hash of its contents.
+  const std::map<std::string, std::string>& plugin_hashes() const;
+};
+
+}  // namespace tactus

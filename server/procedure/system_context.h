@@ -1,0 +1,57 @@
+// What built-in procedures may do beyond a user's.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "common/ids.h"
+#include "tactus/procedure.h"
+
+namespace tactus {
+
+struct TableDescription {
+  std::string name;
+  TableId id{};  // Differs between a dropped table and a later one of its name.
+  TableOptions options;
+};
+
+// One page of a walk over a partition.
+struct WalkPage {
+  std::span<const Entry> rows;
+  std::string_view resume;  // Passed to the next walk(), on the same node; empty at the end.
+};
+
+// Every Context that a node passes to a procedure is one of these.
+class SystemContext : public Context {
+ public:
+  static SystemContext& of(Context& context) { return static_cast<SystemContext&>(context); }
+
+  // The catalogue is transactional, like any table. These check names and options.
+  virtual Result<void> create_table(std::string_view name, const TableOptions& options) = 0;
+  virtual Result<void> drop_table(std::string_view name) = 0;
+  virtual std::vector<TableDescription> tables() = 0;
+  virtual TableDescription describe(const Table& table) = 0;
+
+  virtual unsigned partition_count() const = 0;
+
+  // Reads the row, and says whether no epoch after `snapshot` wrote or deleted it.
+  virtual bool unchanged_since(const Table& table, std::string_view key, Epoch snapshot) = 0;
+
+  // Reads the whole range, and says whether it holds the rows that it held at `snapshot`.
+  virtual bool unchanged_since(const Table& table, const Range& range, Epoch snapshot) = 0;
+
+  // Whether every node still keeps the snapshot. The two above are sound only if it is kept after
+  // they have returned.
+  virtual bool snapshot_is_kept(Epoch snapshot) const = 0;
+
+  // Only at a snapshot: the rows of this node's own copy of a partition, in any order, about
+  // `max_bytes` at a time, for either kind of index. Fails the call if the node has no complete
+  // copy.
+  virtual WalkPage walk(const Table& table, PartitionId partition, std::string_view resume,
+                        size_t max_bytes) = 0;
+
+ protected:
+  ~SystemContext() = default;
+};
+
+}  // namespace tactus

@@ -1,0 +1,71 @@
+// One partition of one table: a map from keys to rows.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "server/store/arena.h"
+#include "server/store/row.h"
+#include "tactus/table.h"
+
+namespace tactus {
+
+// A key with its hash_key().
+struct HashedKey {
+  std::string_view bytes;
+  uint64_t hash = 0;
+};
+
+// Where one thread last was in one index, so that a nearby key skips the descent. Never wrong, at
+// worst useless.
+struct IndexHint {};
+
+// A place in a walk over a whole index.
+struct WalkCursor {
+  bool done = false;
+};
+
+// Thread-safe. Readers write nothing, never allocate and make no system call. An index holds
+// tombstones and placeholders like any other row, and never looks at a lock word or a stamp.
+class Index {
+ public:
+  virtual ~Index() = default;
+
+  virtual RowRef find(HashedKey key, IndexHint& hint) const = 0;
+
+  // Adds `fresh` unless the key has a row, and returns whichever is in the index. A null result
+  // means that there was no memory. The insertion is sequentially consistent: it comes before the
+  // caller's later loads.
+  virtual RowRef insert(HashedKey key, Row& fresh, Allocator& allocator, Budget budget,
+                        IndexHint& hint) = 0;
+
+  // Takes out a row that is in the index, and frees nodes that become empty. Needs no memory.
+  virtual void erase(const Row& row, Allocator& allocator) = 0;
+
+  // B+trees only. Fills `out` with the first rows of the range in its direction, prefetching them,
+  // and returns how many; fewer than fit only at the range's end. Ignores `range.limit`. It misses
+  // no row that is in the index throughout the call.
+  virtual size_t scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const = 0;
+
+  // The next rows of a walk, in any order; `out` holds at least 256. Over the walk it yields
+  // exactly once each row that is in the index throughout, even if the index grows or shrinks.
+  virtual size_t walk(WalkCursor& cursor, std::span<RowRef> out) const = 0;
+
+  // A Version up to which readers rely on keys being absent, for protocols that order by logical
+  // time. The index only stores it.
+  alignas(64) std::atomic<uint64_t> gap_rts = 0;
+};
+
+struct Probe {
+  const Index* index = nullptr;
+  HashedKey key;
+  RowRef found;
+};
+
+// Index::find() for each probe, with their cache misses overlapped and the rows' slots prefetched.
+void find_all(std::span<Probe> probes);
+
+}  // namespace tactus

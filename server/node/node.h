@@ -1,0 +1,73 @@
+// A whole node, less its threads, sockets and files.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "common/actor.h"
+#include "common/chaos.h"
+#include "common/settings.h"
+#include "server/node/call.h"
+
+namespace tactus {
+
+class Arena;
+class CoordinatorLink;
+class Fabric;
+class Library;
+class Storage;
+
+// All that a node knows of the world. Each part outlives the node.
+struct NodeEnvironment {
+  const Clock& clock;
+  Arena& arena;    // Empty, and for this node alone.
+  Fabric& fabric;  // Exposes the arena.
+  CoordinatorLink& link;
+  Storage& storage;
+  const Library& library;
+  uint64_t seed = 0;  // Differs for each start.
+  uint32_t pid = 0;
+  Chaos* chaos = nullptr;
+};
+
+// Totals since the node started.
+struct NodeCounters {
+  uint64_t commits = 0;
+  uint64_t conflicts = 0;
+  uint64_t epochs = 0;
+  uint64_t messages = 0;     // Sent on the fabric.
+  uint64_t remote_ops = 0;   // READs and CASes.
+  uint64_t round_trips = 0;  // Times that a transaction waited for its peers.
+};
+
+// Runs while its actors are polled. Destroying it, with no actor running, answers the calls that it
+// still holds and writes nothing: to its data folder and its peers that is a crash.
+class Node final : public CallSink {
+ public:
+  Node(const ClusterSettings& cluster, const NodeSettings& self,
+       const NodeEnvironment& environment);
+  ~Node() override;
+
+  std::span<Actor* const> actors() const;
+
+  // The rest is for any thread.
+
+  void submit(std::span<Call* const> calls) override;
+
+  // Asks the coordinator to move this node's primaries away and then dismiss it.
+  void leave();
+
+  // Set once the node has stopped for good: dismissed, or with the error that stopped it.
+  std::optional<Result<void>> exit_status() const;
+
+  bool serving() const;
+  NodeCounters counters() const;
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace tactus

@@ -1,0 +1,1 @@
+tactus_library(sim_fabric SOURCES sim_network.cc USES tactus_common)

@@ -1,14 +1,20 @@
 // What a node keeps in its data folder: its identity, a checkpoint, and the log after it.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <mutex>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
+#include "common/bytes.h"
 #include "common/ids.h"
+#include "server/durable/format.h"
 #include "tactus/result.h"
 
 namespace tactus {
@@ -39,10 +45,11 @@ using EpochVisitor = std::function<Result<void>(Epoch, std::span<const std::stri
 class Storage {
  public:
   // Gives an empty folder the identity {"", node, fresh_disk_id}. Fails with kInvalidArgument for
-  // another node's folder or a newer format, and with kCorrupt for damage.
+  // another node's folder or a newer format, and with kCorrupt for damage. It scans nothing, so
+  // damage within the log or the checkpoint shows only when they are read.
   static Result<std::unique_ptr<Storage>> open(Disk& disk, NodeId node, uint64_t fresh_disk_id);
 
-  const StoredState& opened_state() const;
+  const StoredState& opened_state() const { return opened_; }
 
   // Synced.
   Result<void> record_view(std::string_view cluster_id, ViewNumber view);
@@ -52,14 +59,14 @@ class Storage {
   Result<void> prepare(Epoch epoch, Epoch committed, std::span<const std::string_view> chunks);
 
   // A checkpoint replaces the last one, and the log through its epoch, only when it is finished.
-  // Beginning one abandons any unfinished one.
+  // Beginning one abandons any unfinished one. Its epoch is no lower than the last checkpoint's.
   Result<void> begin_checkpoint();
   Result<void> append_checkpoint(std::string_view chunk);
   Result<void> finish_checkpoint(Epoch epoch);
 
   // Any thread.
-  uint64_t log_bytes() const;
-  uint64_t checkpoint_bytes() const;
+  uint64_t log_bytes() const { return log_bytes_.load(); }
+  uint64_t checkpoint_bytes() const { return checkpoint_bytes_.load(); }
 
   // Visits every `readers`-th chunk of the checkpoint, from number `reader`; readers may run at
   // once. Fails with kCorrupt if a chunk is damaged or missing.
@@ -72,6 +79,52 @@ class Storage {
   // Forgets the checkpoint, the log and the view, and takes a new disk_id. Synced. Updates
   // opened_state().
   Result<void> wipe(uint64_t fresh_disk_id);
+
+ private:
+  struct UnfinishedCheckpoint {
+    uint64_t file = 0;
+    uint64_t chunks = 0;
+    uint64_t bytes = 0;
+  };
+
+  Storage(Disk& disk, durable::Head head);
+
+  // These need log_mutex_.
+  Result<void> append_entry(std::span<const std::string_view> pieces = {});
+  void add_mark(const durable::LogMark& mark);
+  durable::LogMark mark_for(Epoch epoch) const;
+  void publish_sizes();
+  void publish_opened_state();
+
+  // These need checkpoint_mutex_.
+  Result<void> check_checkpoint_begun() const;
+  Result<void> write_checkpoint_chunk(std::string_view chunk);
+  Result<void> free_unused_space();
+
+  durable::Head current_head() const;
+  Result<void> check_healthy() const;
+  Result<void> remember_failure(Result<void> written);
+
+  Disk& disk_;
+  const std::string name_;
+  StoredState opened_;
+  std::atomic<uint64_t> log_bytes_ = 0;
+  std::atomic<uint64_t> checkpoint_bytes_ = 0;
+
+  // The mutexes are taken in this order.
+  std::mutex checkpoint_mutex_;
+  std::optional<UnfinishedCheckpoint> unfinished_;
+  Buffer chunk_buffer_;
+
+  mutable std::mutex log_mutex_;
+  durable::Head head_;
+  std::vector<durable::LogMark> marks_;  // Places after log_start at which to cut, ascending.
+  Buffer head_buffer_;
+  Buffer prepared_buffer_;
+  std::vector<std::string_view> pieces_;
+
+  mutable std::mutex failure_mutex_;
+  std::optional<Error> failure_;
 };
 
 }  // namespace tactus

@@ -1,0 +1,63 @@
+// The device under Storage, passed in so that a simulation can own it.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "tactus/result.h"
+
+namespace tactus {
+
+// A journal of entries, numbered from 1, and checkpoint files of chunks, numbered from 0. An entry
+// has a small head, of which only the newest can be read back, and any number of pieces.
+//
+// One thread at a time may append entries while one other makes the remaining changes. Reads may
+// run on any number of threads, and stop at their visitor's first error, which they return.
+class Disk {
+ public:
+  using Pieces = std::span<const std::string_view>;
+  using EntryVisitor = std::function<Result<void>(uint64_t number, Pieces pieces)>;
+  using ChunkVisitor = std::function<Result<void>(uint64_t number, std::string_view chunk)>;
+
+  struct LastEntry {
+    uint64_t number = 0;  // Zero if there never was one.
+    std::string head;
+  };
+
+  virtual ~Disk() = default;
+
+  // For messages.
+  virtual std::string name() const = 0;
+
+  virtual Result<LastEntry> last_entry() const = 0;
+
+  // Syncs. After a crash or a failure the entry is there whole or not at all.
+  virtual Result<void> append_entry(std::string_view head, Pieces pieces) = 0;
+
+  // Visits the entries from `first` through `last`. Fails with kCorrupt if one is missing.
+  virtual Result<void> read_entries(uint64_t first, uint64_t last,
+                                    const EntryVisitor& visit) const = 0;
+
+  // Frees the space of earlier entries, or of most of them. The newest head stays.
+  virtual Result<void> drop_entries_before(uint64_t number) = 0;
+
+  // Starts an empty file, and abandons one that was not finished. Ids are from 1.
+  virtual Result<void> begin_file(uint64_t id) = 0;
+  virtual Result<void> append_chunk(std::string_view chunk) = 0;
+
+  // Syncs the file, which has at least one chunk. Only then can it be read.
+  virtual Result<void> finish_file() = 0;
+
+  // Visits the chunks `first`, `first + step` and so on, below `end`. Fails with kCorrupt if the
+  // file or one of them is missing.
+  virtual Result<void> read_chunks(uint64_t id, uint64_t first, uint64_t step, uint64_t end,
+                                   const ChunkVisitor& visit) const = 0;
+
+  // Deletes every other file, an unfinished one too.
+  virtual Result<void> drop_files_except(uint64_t id) = 0;
+};
+
+}  // namespace tactus

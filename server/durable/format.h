@@ -1,0 +1,60 @@
+// The structures that a data folder stores. docs/formats.md describes them.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "common/bytes.h"
+#include "common/ids.h"
+#include "tactus/result.h"
+
+namespace tactus::durable {
+
+inline constexpr uint16_t kFormatVersion = 1;
+
+enum class Kind : uint16_t { kMarker = 1, kHead = 2, kPrepared = 3, kCheckpointChunk = 4 };
+
+// To store a structure: start() it, put its fields in the buffer, and seal() it.
+void start(Buffer& out, Kind kind, uint16_t version = kFormatVersion);
+std::string_view seal(Buffer& out);
+
+// The fields of a stored structure. Fails with kCorrupt, or kInvalidArgument for a newer format.
+Result<Reader> unseal(std::string_view bytes, Kind kind, std::string_view folder);
+
+// Depends on the chunks' bytes, bounds and order.
+uint64_t checksum_of(std::span<const std::string_view> chunks);
+
+Error damaged(std::string_view folder, std::string_view what);
+
+// A place in the log.
+struct LogMark {
+  Epoch epoch{};       // No entry before the place has a later epoch.
+  uint64_t entry = 1;  // The first entry after it.
+  uint64_t bytes = 0;  // All that was ever logged before it.
+};
+
+// Describes the whole folder. Each entry of the journal carries the next one, so any change takes
+// one sync, and opening a folder scans nothing.
+struct Head {
+  NodeId node{};
+  uint64_t disk_id = 0;
+  std::string cluster_id;
+  ViewNumber view{};
+
+  Epoch committed{};
+  LogMark log_start;
+  LogMark log_committed;  // Where a checkpoint of `committed` would cut the log.
+  LogMark log_end;
+
+  Epoch checkpoint{};
+  uint64_t checkpoint_file = 0;  // Zero if there is none.
+  uint64_t checkpoint_chunks = 0;
+  uint64_t checkpoint_bytes = 0;
+};
+
+std::string_view encode(const Head& head, Buffer& out);
+Result<Head> decode_head(std::string_view bytes, std::string_view folder);
+
+}  // namespace tactus::durable

@@ -1,0 +1,296 @@
+#include "server/durable/storage.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "common/log.h"
+#include "server/durable/disk.h"
+
+namespace tactus {
+
+using durable::damaged;
+using durable::Head;
+using durable::Kind;
+using durable::LogMark;
+
+namespace {
+
+constexpr size_t kMaxMarks = 16384;
+
+// Checks one entry of the journal, and returns its epoch.
+Result<Epoch> check_prepared(uint64_t entry, Disk::Pieces pieces, std::string_view folder) {
+  TACTUS_TRY_ASSIGN(Reader record, durable::unseal(pieces.front(), Kind::kPrepared, folder));
+  const auto written_as = record.fixed<uint64_t>();
+  const auto epoch = record.fixed<Epoch>();
+  const auto checksum = record.fixed<uint64_t>();
+  if (!record.ok() || written_as != entry) {
+    return damaged(folder, fmt::format("entry {} of the log is out of place", entry));
+  }
+  if (checksum != durable::checksum_of(pieces.subspan(1))) {
+    return damaged(folder, fmt::format("epoch {} of the log fails its checksum", raw(epoch)));
+  }
+  return epoch;
+}
+
+Result<Head> read_head(const Disk::LastEntry& last, NodeId node, std::string_view folder) {
+  TACTUS_TRY_ASSIGN(Head head, durable::decode_head(last.head, folder));
+  if (head.log_end.entry != last.number + 1) {
+    return damaged(folder, fmt::format("the head record of entry {} is in entry {}",
+                                       head.log_end.entry - 1, last.number));
+  }
+  if (head.node != node) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("data folder {} belongs to node {}, not node {}; give each node its "
+                             "own data_dir",
+                             folder, raw(head.node), raw(node))};
+  }
+  return head;
+}
+
+}  // namespace
+
+Storage::Storage(Disk& disk, Head head)
+    : disk_(disk),
+      name_(disk.name()),
+      head_(std::move(head)),
+      marks_{head_.log_committed, head_.log_end} {
+  publish_sizes();
+  publish_opened_state();
+}
+
+Result<std::unique_ptr<Storage>> Storage::open(Disk& disk, NodeId node, uint64_t fresh_disk_id) {
+  TACTUS_TRY_ASSIGN(const Disk::LastEntry last, disk.last_entry());
+  Head head{.node = node, .disk_id = fresh_disk_id};
+  if (last.number != 0) {
+    TACTUS_TRY_ASSIGN(head, read_head(last, node, disk.name()));
+  }
+  std::unique_ptr<Storage> storage(new Storage(disk, head));
+  if (last.number == 0) {
+    TACTUS_TRY(storage->append_entry());
+    return storage;
+  }
+  if (head.checkpoint_file != 0) {
+    // Finds a missing or shortened file, before any other is deleted.
+    TACTUS_TRY(disk.read_chunks(head.checkpoint_file, head.checkpoint_chunks, 1,
+                                head.checkpoint_chunks + 1,
+                                [](uint64_t, std::string_view) { return Result<void>(); }));
+  }
+  TACTUS_TRY(storage->free_unused_space());
+  return storage;
+}
+
+Result<void> Storage::record_view(std::string_view cluster_id, ViewNumber view) {
+  const std::lock_guard lock(log_mutex_);
+  TACTUS_TRY(check_healthy());
+  head_.cluster_id = cluster_id;
+  head_.view = view;
+  return append_entry();
+}
+
+Result<void> Storage::prepare(Epoch epoch, Epoch committed,
+                              std::span<const std::string_view> chunks) {
+  const uint64_t checksum = durable::checksum_of(chunks);
+  const std::lock_guard lock(log_mutex_);
+  TACTUS_TRY(check_healthy());
+  if (epoch <= head_.log_end.epoch) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("cannot log epoch {} after epoch {} in data folder {}", raw(epoch),
+                             raw(head_.log_end.epoch), name_)};
+  }
+
+  durable::start(prepared_buffer_, Kind::kPrepared);
+  prepared_buffer_.put_fixed(head_.log_end.entry);
+  prepared_buffer_.put_fixed(epoch);
+  prepared_buffer_.put_fixed(checksum);
+  pieces_.assign(1, durable::seal(prepared_buffer_));
+  pieces_.insert(pieces_.end(), chunks.begin(), chunks.end());
+
+  head_.log_end.epoch = epoch;
+  for (const std::string_view piece : pieces_) head_.log_end.bytes += piece.size();
+  head_.committed = std::max(head_.committed, committed);
+  head_.log_committed = mark_for(head_.committed);
+  TACTUS_TRY(append_entry(pieces_));
+  add_mark(head_.log_end);
+  return {};
+}
+
+Result<void> Storage::begin_checkpoint() {
+  const std::lock_guard lock(checkpoint_mutex_);
+  TACTUS_TRY(check_healthy());
+  // Finishing takes an entry, so no finished checkpoint ever had this number.
+  unfinished_ = UnfinishedCheckpoint{.file = current_head().log_end.entry};
+  return remember_failure(disk_.begin_file(unfinished_->file));
+}
+
+Result<void> Storage::append_checkpoint(std::string_view chunk) {
+  const std::lock_guard lock(checkpoint_mutex_);
+  TACTUS_TRY(check_checkpoint_begun());
+  TACTUS_TRY(write_checkpoint_chunk(chunk));
+  ++unfinished_->chunks;
+  unfinished_->bytes += chunk.size();
+  return {};
+}
+
+Result<void> Storage::finish_checkpoint(Epoch epoch) {
+  const std::lock_guard lock(checkpoint_mutex_);
+  TACTUS_TRY(check_checkpoint_begun());
+  if (const Epoch last = current_head().checkpoint; epoch < last) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("cannot replace the checkpoint of epoch {} with one of epoch {} in "
+                             "data folder {}",
+                             raw(last), raw(epoch), name_)};
+  }
+  TACTUS_TRY(write_checkpoint_chunk({}));  // Marks the end.
+  TACTUS_TRY(remember_failure(disk_.finish_file()));
+  const UnfinishedCheckpoint finished = *std::exchange(unfinished_, std::nullopt);
+  {
+    const std::lock_guard log_lock(log_mutex_);
+    TACTUS_TRY(check_healthy());
+    head_.checkpoint = epoch;
+    head_.checkpoint_file = finished.file;
+    head_.checkpoint_chunks = finished.chunks;
+    head_.checkpoint_bytes = finished.bytes;
+    head_.committed = std::max(head_.committed, epoch);
+    if (epoch >= head_.log_end.epoch) {
+      head_.log_start = head_.log_end;
+      ++head_.log_start.entry;  // Past the entry that records this checkpoint.
+    } else {
+      head_.log_start = mark_for(epoch);
+    }
+    std::erase_if(marks_, [&](const LogMark& mark) { return mark.entry <= head_.log_start.entry; });
+    head_.log_committed = mark_for(head_.committed);
+    TACTUS_TRY(append_entry());
+  }
+  return free_unused_space();
+}
+
+Result<void> Storage::read_checkpoint(unsigned reader, unsigned readers,
+                                      const ChunkVisitor& visit) const {
+  TACTUS_CHECK(reader < readers);
+  const Head head = current_head();
+  if (head.checkpoint_file == 0) return {};
+  const auto check_and_visit = [&](uint64_t number, std::string_view stored) -> Result<void> {
+    TACTUS_TRY_ASSIGN(Reader fields, durable::unseal(stored, Kind::kCheckpointChunk, name_));
+    if (fields.fixed<uint64_t>() != head.disk_id ||
+        fields.fixed<uint64_t>() != head.checkpoint_file || fields.fixed<uint64_t>() != number) {
+      return damaged(name_, fmt::format("chunk {} of the checkpoint is out of place", number));
+    }
+    return visit(fields.rest());
+  };
+  return disk_.read_chunks(head.checkpoint_file, reader, readers, head.checkpoint_chunks,
+                           check_and_visit);
+}
+
+Result<void> Storage::read_log(const EpochVisitor& visit) const {
+  const Head head = current_head();
+  if (head.log_end.epoch <= head.checkpoint) return {};
+  const auto check_and_visit = [&](uint64_t entry, Disk::Pieces pieces) -> Result<void> {
+    if (pieces.empty()) return {};  // It changed only the head.
+    TACTUS_TRY_ASSIGN(const Epoch epoch, check_prepared(entry, pieces, name_));
+    if (epoch <= head.checkpoint) return {};
+    return visit(epoch, pieces.subspan(1));
+  };
+  return disk_.read_entries(head.log_start.entry, head.log_end.entry - 1, check_and_visit);
+}
+
+Result<void> Storage::wipe(uint64_t fresh_disk_id) {
+  const std::lock_guard lock(checkpoint_mutex_);
+  unfinished_.reset();
+  {
+    const std::lock_guard log_lock(log_mutex_);
+    TACTUS_TRY(check_healthy());
+    const uint64_t entry = head_.log_end.entry;
+    head_ = Head{.node = head_.node,
+                 .disk_id = fresh_disk_id,
+                 .cluster_id = head_.cluster_id,
+                 .log_start = {.entry = entry + 1},
+                 .log_committed = {.entry = entry + 1},
+                 .log_end = {.entry = entry}};
+    marks_.clear();
+    TACTUS_TRY(append_entry());
+    publish_opened_state();
+  }
+  return free_unused_space();
+}
+
+Result<void> Storage::append_entry(std::span<const std::string_view> pieces) {
+  ++head_.log_end.entry;
+  TACTUS_TRY(remember_failure(disk_.append_entry(encode(head_, head_buffer_), pieces)));
+  publish_sizes();
+  return {};
+}
+
+// Without a mark for its epoch, a checkpoint leaves a little more log, which read_log() skips.
+void Storage::add_mark(const LogMark& mark) {
+  if (marks_.size() == kMaxMarks) {
+    // Those that stay are spread evenly over the log's bytes.
+    const uint64_t gap = (mark.bytes - marks_.front().bytes) / (kMaxMarks / 2) + 1;
+    const auto close = [gap](const LogMark& left, const LogMark& right) {
+      return left.bytes / gap == right.bytes / gap;
+    };
+    marks_.erase(std::unique(marks_.begin(), marks_.end(), close), marks_.end());
+  }
+  marks_.push_back(mark);
+}
+
+// The last known place before which the log has nothing later than `epoch`.
+LogMark Storage::mark_for(Epoch epoch) const {
+  const auto later = std::ranges::upper_bound(marks_, epoch, {}, &LogMark::epoch);
+  return later == marks_.begin() ? head_.log_start : *std::prev(later);
+}
+
+void Storage::publish_sizes() {
+  log_bytes_.store(head_.log_end.bytes - head_.log_start.bytes);
+  checkpoint_bytes_.store(head_.checkpoint_bytes);
+}
+
+void Storage::publish_opened_state() {
+  opened_ = {.identity = {head_.cluster_id, head_.node, head_.disk_id},
+             .view = head_.view,
+             .checkpoint = head_.checkpoint,
+             .prepared = std::max(head_.log_end.epoch, head_.checkpoint),
+             .committed = head_.committed};
+}
+
+Result<void> Storage::check_checkpoint_begun() const {
+  TACTUS_TRY(check_healthy());
+  if (unfinished_) return {};
+  return Error{ErrorCode::kInvalidArgument,
+               fmt::format("no checkpoint is being written in data folder {}", name_)};
+}
+
+Result<void> Storage::write_checkpoint_chunk(std::string_view chunk) {
+  durable::start(chunk_buffer_, Kind::kCheckpointChunk);
+  chunk_buffer_.put_fixed(opened_.identity.disk_id);
+  chunk_buffer_.put_fixed(unfinished_->file);
+  chunk_buffer_.put_fixed(unfinished_->chunks);
+  chunk_buffer_.put_raw(chunk);
+  return remember_failure(disk_.append_chunk(durable::seal(chunk_buffer_)));
+}
+
+Result<void> Storage::free_unused_space() {
+  const Head head = current_head();
+  TACTUS_TRY(remember_failure(disk_.drop_files_except(head.checkpoint_file)));
+  return remember_failure(disk_.drop_entries_before(head.log_start.entry));
+}
+
+Head Storage::current_head() const {
+  const std::lock_guard lock(log_mutex_);
+  return head_;
+}
+
+Result<void> Storage::check_healthy() const {
+  const std::lock_guard lock(failure_mutex_);
+  if (failure_) return *failure_;
+  return {};
+}
+
+Result<void> Storage::remember_failure(Result<void> written) {
+  if (!written.ok()) {
+    const std::lock_guard lock(failure_mutex_);
+    if (!failure_) failure_ = written.error();
+  }
+  return written;
+}
+
+}  // namespace tactus

@@ -1,0 +1,1 @@
+tactus_library(sim_disk SOURCES sim_disk.cc USES tactus_durable)

@@ -1,0 +1,1 @@
+tactus_library(rpc SOURCES rpc.cc USES tactus_common PkgConfig::GRPC)

@@ -1,0 +1,26 @@
+// What stands behind the service tactus.v1.Admin.
+#pragma once
+
+#include <cstdint>
+
+#include "tactus/result.h"
+
+namespace tactus {
+
+namespace v1 {
+class ClusterStatus;
+}
+
+class AdminHandler {
+ public:
+  virtual ~AdminHandler() = default;
+
+  virtual v1::ClusterStatus status() = 0;
+
+  // These return once the wish is recorded; partitions move afterwards. Repeating one is harmless.
+  // They fail with kUnavailable at a coordinator that does not lead.
+  virtual Result<void> add_node(uint32_t node) = 0;
+  virtual Result<void> remove_node(uint32_t node) = 0;
+};
+
+}  // namespace tactus

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <limits>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -52,6 +53,12 @@ struct Range {
   std::string_view to;
   size_t limit = std::numeric_limits<size_t>::max();
   bool reverse = false;  // Highest key first; `limit` then keeps the highest.
+};
+
+struct Lookup {
+  Table table;
+  std::string_view key;
+  std::optional<std::string_view> value;  // Set by get_many().
 };
 
 }  // namespace tactus

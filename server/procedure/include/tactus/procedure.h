@@ -27,12 +27,6 @@ using Args = std::span<const std::string_view>;
 // A procedure's result, from Context::commit(), or the reason why it wrote nothing.
 using Outcome = Result<std::string_view>;
 
-struct Lookup {
-  Table table;
-  std::string_view key;
-  std::optional<std::string_view> value;  // Set by Context::get_many().
-};
-
 struct Entry {
   std::string_view key;
   std::string_view value;

@@ -1,0 +1,121 @@
+// The C++ client of a Tactus cluster.
+//
+//   TACTUS_TRY_ASSIGN(tactus::Client db, tactus::Client::connect({.cluster = "10.0.0.1:7450"}));
+//   TACTUS_TRY(db.put("greetings", "en", "hello"));
+//   tactus::Reply reply = db.call("transfer", {"1", "2", "50"});
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <type_traits>
+#include <vector>
+
+#include "tactus/call_options.h"
+#include "tactus/cluster_status.h"
+#include "tactus/limits.h"
+#include "tactus/result.h"
+#include "tactus/snapshot.h"
+#include "tactus/table.h"
+#include "tactus/transaction.h"
+
+namespace tactus {
+
+struct ClientOptions {
+  // The coordinators, as HOST:PORT[,...]. If empty: $TACTUS_CLUSTER, or else 127.0.0.1:7450.
+  std::string cluster;
+  // How long a call may take, with its waits for room, for a primary and for its reply.
+  std::chrono::nanoseconds timeout = std::chrono::seconds(10);
+  // Beyond either bound, a new call waits for room.
+  size_t max_calls_in_flight = 16384;
+  size_t max_bytes_in_flight = size_t{64} << 20;
+};
+
+// Thread-safe; one is enough for a process. It must outlive its transactions and snapshots.
+// Destroying it fails the calls that are still in flight.
+class Client {
+ public:
+  // Checks the options and starts to connect. It does not wait: if the cluster cannot be reached,
+  // each call fails at its deadline with ErrorCode::kUnavailable and the reason.
+  static Result<Client> connect(const ClientOptions& options = {});
+
+  Client(Client&& other) noexcept;
+  Client& operator=(Client&& other) noexcept;
+  ~Client();
+
+  // Runs a stored procedure as one transaction, or a job, and waits until it is durable.
+  Reply call(std::string_view procedure, CallArgs args = {}, const CallOptions& options = {});
+
+  // As call(), but returns once the call is queued, having copied what it was given. Calls in
+  // flight together run in any order.
+  //
+  // `done` runs exactly once: on the library's thread, or on this one if the call is refused before
+  // it is queued. It may use call_async(), which then never waits for room and is batched with
+  // those of other callbacks. A method that waits for the cluster fails there.
+  void call_async(std::string_view procedure, CallArgs args, const CallOptions& options,
+                  ReplyCallback done);
+
+  // Waits until no call is in flight and every callback has returned.
+  void drain();
+
+  // Each of these is one strictly serializable transaction, applied exactly once.
+  Result<std::optional<std::string>> get(const Table& table, std::string_view key);
+  Result<std::vector<std::optional<std::string>>> get_many(const Table& table, CallArgs keys);
+  Result<std::vector<KeyValue>> scan(const Table& table, const Range& range);
+  Result<void> scan(const Table& table, const Range& range, const RowVisitor& visit);
+  Result<void> put(const Table& table, std::string_view key, std::string_view value);
+  Result<void> erase(const Table& table, std::string_view key);
+  Result<void> add(const Table& table, std::string_view key, int64_t amount);
+
+  // Runs `body(Transaction&)`, which returns a Result, and runs it again after a back-off while it
+  // fails with an error that is_retryable() and the timeout has not passed. It takes effect at most
+  // once. If the body does not end the transaction, it commits when the Result is ok.
+  template <typename Body>
+  std::invoke_result_t<Body&, Transaction&> transact(Body&& body,
+                                                     const TransactionOptions& options = {}) {
+    std::optional<std::invoke_result_t<Body&, Transaction&>> result;
+    TACTUS_TRY(retry(options, [&](Transaction& txn) -> Result<void> {
+      TACTUS_TRY(result.emplace(txn.run_innermost([&] { return body(txn); })));
+      return {};
+    }));
+    return *std::move(result);
+  }
+
+  // Opens a transaction that the caller ends, and retries if it wishes.
+  Result<Transaction> begin(const TransactionOptions& options = {});
+
+  // Holds everything that was acknowledged before this call.
+  Result<Snapshot> snapshot();
+
+  Result<void> create_table(std::string_view name, const TableOptions& options = {});
+  Result<void> drop_table(std::string_view name);
+  Result<std::vector<TableInfo>> tables();  // By name.
+
+  // As create_table(), but succeeds if the table exists with these options.
+  Result<void> ensure_table(std::string_view name, const TableOptions& options = {});
+
+  // The leading coordinator's answer. While none leads, another's, with `leader` false. Fails as
+  // soon as every coordinator has refused the connection.
+  Result<ClusterStatus> status();
+
+  // Return once the change is recorded; partitions move afterwards.
+  Result<void> add_node(uint32_t node);
+  Result<void> remove_node(uint32_t node);
+
+ private:
+  struct Parts;
+
+  explicit Client(std::unique_ptr<Parts> parts);
+
+  Result<void> retry(const TransactionOptions& options,
+                     const std::function<Result<void>(Transaction&)>& run);
+
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace tactus

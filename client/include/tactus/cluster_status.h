@@ -1,0 +1,56 @@
+// A cluster as its coordinator sees it.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace tactus {
+
+struct CoordinatorStatus {
+  std::string address;
+  uint32_t pid = 0;
+  bool leader = false;
+};
+
+struct NodeStatus {
+  uint32_t id = 0;
+  std::string state;  // "up", "joining", "recovering", "rebuilding", "leaving" or "down".
+  uint32_t pid = 0;
+  std::string data_dir;
+  std::string address;
+  std::string region;  // DrTM's: "rtm" or "software". Empty under other protocols.
+  int64_t clock_offset_ns = 0;
+  double clock_drift_ppm = 0;
+  std::optional<uint64_t> clock_error_ns;  // Absent while its clock has no bound.
+  uint64_t memory_bytes = 0;
+  uint64_t commits = 0;
+  uint64_t conflicts = 0;
+  std::string progress;  // Of a recovery or a rebuild.
+};
+
+struct PartitionStatus {
+  uint32_t primary = 0;  // Zero while there is none.
+  std::vector<uint32_t> backups;
+  std::vector<uint32_t> rebuilding;
+};
+
+struct ClusterStatus {
+  std::string cluster_id;
+  bool leader = false;   // The answer is the leading coordinator's, and so is current.
+  bool serving = false;  // Transactions can run.
+  bool healthy = false;  // Every node is up and every partition has all its copies.
+  std::string problem;   // Why it is not healthy, and what would mend it.
+  uint64_t view = 0;     // Grows with each change of membership or placement.
+  uint64_t committed_epoch = 0;
+  std::string protocol;
+  std::string fabric;
+  uint32_t replicas = 0;
+  uint32_t workers = 0;
+  std::vector<CoordinatorStatus> coordinators;
+  std::vector<NodeStatus> nodes;
+  std::vector<PartitionStatus> partitions;  // Indexed by partition number.
+};
+
+}  // namespace tactus

@@ -1,0 +1,45 @@
+// A node's public gRPC service: tactus.v1.Database, with health checking and reflection.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include "server/node/call.h"
+#include "tactus/result.h"
+
+namespace tactus {
+
+// At a bound the service stops reading, so that gRPC's flow control holds the client back. A
+// stream may pass one by the batch that it is reading.
+struct ServiceLimits {
+  size_t stream_calls = 16384;
+  size_t stream_bytes = size_t{32} << 20;  // Requests being run, and replies not yet sent.
+  size_t node_calls = 131072;
+  size_t node_bytes = size_t{256} << 20;  // Requests being run.
+  size_t streams = 4096;                  // Beyond this a new stream is refused.
+};
+
+// To shut down: stop(), then destroy the sink, which answers the calls that it holds, and then
+// destroy the service, which sends those answers.
+class NodeService {
+ public:
+  // Listens on HOST:PORT, and serves on a thread of its own. Port 0 picks a free one. Fails, naming
+  // the address, if it is in use or is not this host's.
+  static Result<std::unique_ptr<NodeService>> start(const std::string& address, CallSink& sink,
+                                                    const ServiceLimits& limits = {});
+
+  // Waits until the sink has answered every call that it was given.
+  virtual ~NodeService() = default;
+
+  virtual uint16_t port() const = 0;
+
+  // What the health check answers; at first, not serving. Any thread.
+  virtual void set_serving(bool serving) = 0;
+
+  // Once this returns the sink is not used again, and new calls are told to go elsewhere.
+  virtual void stop() = 0;
+};
+
+}  // namespace tactus

@@ -14,6 +14,9 @@ namespace tactus {
 enum class ProtocolKind { kPtOcc, kLtOcc, kDrtm };
 enum class FabricKind { kShm, kTcp, kRdma };
 
+// How a node caches other nodes' rows.
+enum class CacheKind { kOff };
+
 // What travels to backups and logs when part of a row changes.
 enum class ReplicationKind {
   kOperations,  // The changed bytes or the increment, applied in order.
@@ -37,6 +40,7 @@ struct ClusterSettings {
   unsigned partitions = 12;  // Fixed when the cluster is first formed.
   ReplicationKind replication = ReplicationKind::kOperations;
   bool backup_reads = true;
+  CacheKind cache = CacheKind::kOff;
   unsigned fibers = 32;  // Transactions that one worker may have running.
 
   Duration epoch_min = Duration::zero();              // An epoch stays open at least this long.
@@ -57,6 +61,7 @@ struct ClusterSettings {
   std::vector<std::string> etcd;     // HOST:PORT; none keeps the metadata in RocksDB.
   std::string etcd_prefix = "/tactus";
   LogLevel log_level = LogLevel::kInfo;
+  bool allow_insecure_network = false;  // Permits addresses beyond loopback.
 
   AtomicsMode rdma_atomics = AtomicsMode::kAuto;
 };

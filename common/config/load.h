@@ -16,4 +16,12 @@ Result<Settings> load_settings(const std::string& path);
 // The same for text that would be stored at `path`.
 Result<Settings> parse_settings(std::string_view text, const std::string& path);
 
+// Applies a command line's "KEY=VALUE", and returns the key. The value is in TOML or bare; a bare
+// list is split at commas. Paths are made absolute from the working folder.
+Result<std::string> assign_setting(ClusterSettings& cluster, std::string_view assignment);
+
+// Edits the text of a valid cluster.toml, which holds `before`, so that it holds `after`. Cluster
+// settings may differ and nodes may come and go. The other lines stay as their author wrote them.
+Result<std::string> edit_settings(std::string_view text, Settings before, Settings after);
+
 }  // namespace tactus

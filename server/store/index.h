@@ -21,18 +21,29 @@ struct HashedKey {
 
 // Where one thread last was in one index, so that a nearby key skips the descent. Never wrong, at
 // worst useless.
-struct IndexHint {};
+struct IndexHint {
+  uint32_t key_leaf = 0;   // Of the last find or insert.
+  uint32_t scan_leaf = 0;  // Where the last scan began.
+};
 
 // A place in a walk over a whole index.
 struct WalkCursor {
   bool done = false;
+
+  // The rest is the index's: the lowest place that it has not yet passed.
+  std::string next_key;
+  uint64_t next_position = 0;
+  Offset next_row{};
 };
 
 // Thread-safe. Readers write nothing, never allocate and make no system call. An index holds
 // tombstones and placeholders like any other row, and never looks at a lock word or a stamp.
 class Index {
  public:
+  explicit Index(IndexKind kind) : kind_(kind) {}
   virtual ~Index() = default;
+
+  IndexKind kind() const { return kind_; }
 
   virtual RowRef find(HashedKey key, IndexHint& hint) const = 0;
 
@@ -52,8 +63,16 @@ class Index {
 
   // The next rows of a walk, in any order; `out` holds at least 256. Over the walk it yields
   // exactly once each row that is in the index throughout, even if the index grows or shrinks.
+  // The call that sets `cursor.done` may yield rows too. The cursor may allocate, to keep a key.
   virtual size_t walk(WalkCursor& cursor, std::span<RowRef> out) const = 0;
 
+  // Frees some rows and nodes of an index that nobody will use again; false once none are left.
+  virtual bool dismantle(Allocator& allocator) = 0;
+
+ private:
+  IndexKind kind_;
+
+ public:
   // A Version up to which readers rely on keys being absent, for protocols that order by logical
   // time. The index only stores it.
   alignas(64) std::atomic<uint64_t> gap_rts = 0;

@@ -4,23 +4,25 @@
 #include <array>
 #include <cstdint>
 #include <span>
+#include <vector>
 
 #include "server/store/index.h"
 
 namespace tactus {
-
-inline constexpr size_t kBucketBytes = 64;
 
 // Where a hash table's buckets are. Trivially copyable, and of a fixed size. It goes stale when the
 // table is resized, after which a search by it finds nothing or a wrong row, but stays in the
 // arena.
 struct HashShape {
   // False for a default shape.
-  bool known() const;
+  bool known() const { return buckets != 0; }
   Offset bucket_of(uint64_t hash) const;
+
+  uint64_t buckets = 0;
+  std::array<Offset, kMaxSegments> segments{};
 };
 
-// `index` is a hash table.
+// `index` is a hash table. Its shape is not known() until it has held a row.
 HashShape shape_of(const Index& index);
 
 struct BucketMatches {
@@ -29,8 +31,10 @@ struct BucketMatches {
   Offset overflow{};  // The chain's next bucket, if any.
 };
 
-// Decodes a fetched bucket. Whatever the bytes are, each offset that it returns lies in the arena,
-// and each row location is the start of a row's slot.
+// Decodes a fetched bucket. If its 8-byte words came from a bucket, however stale, each row
+// location is the start of a row's slot and the overflow is a bucket; other bytes yield meaningless
+// offsets. Rows move between buckets, so finding nothing does not prove that a key is absent, and a
+// reader bounds the number of links that it follows.
 BucketMatches match_bucket(std::span<const char, kBucketBytes> bucket, uint64_t hash);
 
 // One thread's bounded memory of where peers keep rows. It needs no invalidation, because a reader
@@ -43,6 +47,20 @@ class LocationCache {
   void remember(NodeId node, TableId table, uint64_t hash, RowLocation location);
   void forget(NodeId node, TableId table, uint64_t hash);
   void clear();
+
+ private:
+  struct Entry {
+    uint64_t fingerprint = 0;
+    uint64_t location = 0;  // A PackedRow; zero in an unused entry.
+  };
+  struct alignas(kCacheLineBytes) Set {
+    std::array<Entry, 4> entries;  // The newest first.
+  };
+
+  size_t set_of(uint64_t fingerprint) const;
+
+  size_t set_count_;
+  std::vector<Set> sets_;  // Empty until something is remembered.
 };
 
 }  // namespace tactus

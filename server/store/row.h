@@ -14,6 +14,9 @@ namespace tactus {
 // The lock word of a slot that holds no row, so that no CAS by a stale address can take it.
 inline constexpr uint64_t kFreeRowLock = ~uint64_t{0};
 
+// The stamp of such a slot. No row has it, so no validation or latch by a stale address succeeds.
+inline constexpr Stamp kFreeRowStamp(Version{~uint64_t{0} >> 2}, false);
+
 // The header is followed by the key, then by room for the value. A value that does not fit lives in
 // a block of its own, whose Offset takes its place; so a row never moves.
 //

@@ -1,7 +1,11 @@
 // All the indexes of a node.
 #pragma once
 
+#include <deque>
+#include <map>
 #include <memory>
+#include <mutex>
+#include <utility>
 #include <vector>
 
 #include "server/store/index.h"
@@ -23,9 +27,10 @@ struct StoredIndex {
 // Thread-safe, except where noted.
 class Store {
  public:
-  explicit Store(Arena& arena);
+  // Rows that are still in the store when it is destroyed keep their memory, until the arena goes.
+  explicit Store(Arena& arena) : arena_(arena) {}
 
-  Arena& arena() const;
+  Arena& arena() const { return arena_; }
 
   // Made empty on first use; takes a mutex, so see IndexCache. Lives until it is discarded.
   Index& index(TableId table, PartitionId partition);
@@ -40,6 +45,17 @@ class Store {
 
   // Frees some rows and nodes of discarded indexes, and says whether there were any. One thread.
   bool free_discarded(Allocator& allocator);
+
+ private:
+  template <typename Predicate>
+  void discard_if(Predicate chosen);
+
+  Arena& arena_;
+  mutable std::mutex mutex_;
+  std::map<std::pair<TableId, PartitionId>, std::unique_ptr<Index>> indexes_;
+  std::vector<std::unique_ptr<Index>> discarded_;
+  std::atomic<bool> any_discarded_ = false;  // Lets an idle poll skip the mutex.
+  std::unique_ptr<Index> dismantling_;       // Belongs to free_discarded().
 };
 
 // One thread's quick way to a store's indexes, with its hint for each.
@@ -53,8 +69,34 @@ class IndexCache {
   explicit IndexCache(Store& store);
 
   // The reference lasts until clear().
-  Entry& get(TableId table, PartitionId partition);
+  Entry& get(TableId table, PartitionId partition) {
+    const Slot& slot = slot_for(name_of(table, partition));
+    return slot.entry != nullptr ? *slot.entry : add(table, partition);
+  }
   void clear();
+
+ private:
+  struct Slot {
+    uint64_t name = 0;
+    Entry* entry = nullptr;
+  };
+
+  static uint64_t name_of(TableId table, PartitionId partition) {
+    return uint64_t{raw(table)} << 16 | raw(partition);
+  }
+
+  // The slot that has this name, or the empty one where it belongs.
+  Slot& slot_for(uint64_t name) {
+    for (size_t place = name * 0x9e3779b97f4a7c15 >> 40;; ++place) {
+      Slot& slot = slots_[place & (slots_.size() - 1)];
+      if (slot.name == name || slot.entry == nullptr) return slot;
+    }
+  }
+  Entry& add(TableId table, PartitionId partition);
+
+  Store& store_;
+  std::vector<Slot> slots_;  // A power of two, at most a quarter full.
+  std::deque<Entry> entries_;
 };
 
 }  // namespace tactus

@@ -1,0 +1,191 @@
+// Reading a B+tree.
+#include "server/store/btree.h"
+
+#include <utility>
+
+namespace tactus {
+namespace {
+
+// Orders a row's key against one that is known to share its slice.
+int compare_long(const Row& row, std::string_view key) {
+  const size_t size = row.key_size.load(std::memory_order_relaxed);
+  if (const int order = racy_compare(row.bytes(), key.data(), std::min(size, key.size()))) {
+    return order;
+  }
+  return int{size > key.size()} - int{size < key.size()};
+}
+
+// Copies a row's key, unless the row has been freed.
+bool copy_key(RowRef ref, std::string& key) {
+  key.resize(ref.row->key_size.load(std::memory_order_relaxed));
+  racy_copy(key.data(), ref.row->bytes(), key.size());
+  order_accesses();
+  return ref.current();
+}
+
+}  // namespace
+
+NodePlace TreeNode::search_ties(const Arena& arena, const TreeKey& key, unsigned first) const {
+  unsigned end = first;
+  for (const unsigned limit = count.get(); end < limit && keys[end].get() == key.slice.bits;
+       ++end) {
+    prefetch_bytes(row(end).row(arena), sizeof(Row) + KeySlice::kLong);
+  }
+  while (first < end) {
+    const unsigned middle = (first + end) / 2;
+    const PackedRow entry = row(middle);
+    int order = static_cast<int>(entry.tag()) - key.slice.length;
+    if (order == 0 && key.slice.is_long()) order = compare_long(*entry.row(arena), key.bytes);
+    if (order == 0) return {middle, true};
+    if (order < 0) {
+      first = middle + 1;
+    } else {
+      end = middle;
+    }
+  }
+  return {first, false};
+}
+
+BTree::Visit BTree::visit_root() const {
+  for (;;) {
+    const NodeNumber root = root_.load();
+    if (root == 0) return {};
+    const Visit visit{&node(root), node(root).version.begin_read()};
+    if (root_.load() == root) return visit;
+  }
+}
+
+BTree::Visit BTree::descend(const TreeKey& key) const {
+  Visit visit = visit_root();
+  while (visit && !visit.node->is_leaf()) {
+    TreeNode& child = node(visit.node->payloads[visit.node->child_index(arena_, key)].get());
+    // Validated twice: that the child is a node at all, and that it still was the right one when
+    // its version was read.
+    if (visit.valid()) {
+      child.prefetch();
+      const Visit below{&child, child.version.begin_read()};
+      if (visit.valid()) {
+        visit = below;
+        continue;
+      }
+    }
+    visit = visit_root();
+  }
+  return visit;
+}
+
+BTree::Visit BTree::leaf_for(const TreeKey& key, NodeNumber& hint) const {
+  if (hint != 0) {
+    TreeNode& leaf = node(hint);
+    const Visit visit{&leaf, leaf.version.begin_read()};
+    if (leaf.low_fence().surely_at_most(key.slice) && key.slice.surely_below(leaf.high_fence()) &&
+        leaf.owner.get() == owner_ && leaf.is_leaf()) {
+      return visit;
+    }
+  }
+  const Visit visit = descend(key);
+  if (visit) hint = number_of(*visit.node);
+  return visit;
+}
+
+RowRef BTree::find(HashedKey key, IndexHint& hint) const {
+  const TreeKey wanted(key.bytes);
+  while (const Visit leaf = leaf_for(wanted, hint.key_leaf)) {
+    const NodePlace place = leaf.node->search(arena_, wanted);
+    RowRef found;
+    if (place.found) {
+      leaf.node->row(place.index).prefetch(arena_);
+      found = leaf.node->row_ref(arena_, place.index);
+    }
+    if (leaf.valid()) return found;
+  }
+  return {};
+}
+
+bool BTree::step(Descent& descent, RowRef& found) const {
+  TreeNode* next = std::exchange(descent.next, nullptr);
+  const Visit visit = next != nullptr ? Visit{next, next->version.begin_read()} : visit_root();
+  found = {};
+  if (!visit) return true;
+  if (next != nullptr && !descent.parent.valid()) return false;
+
+  const TreeNode& here = *visit.node;
+  if (!here.is_leaf()) {
+    const NodeNumber child = here.payloads[here.child_index(arena_, descent.key)].get();
+    if (!visit.valid()) return false;
+    descent.parent = visit;
+    descent.next = &node(child);
+    descent.next->prefetch();
+    return false;
+  }
+  // A long key is compared with its row, which is one more miss to overlap.
+  if (descent.key.slice.is_long() && next != nullptr && !std::exchange(descent.row_asked, true)) {
+    if (here.prefetch_first_tie(arena_, descent.key)) {
+      descent.next = next;
+      return false;
+    }
+  }
+  if (const NodePlace place = here.search(arena_, descent.key); place.found) {
+    here.row(place.index).prefetch(arena_);
+    found = here.row_ref(arena_, place.index);
+  }
+  return visit.valid();
+}
+
+std::optional<size_t> BTree::try_scan(const TreeKey& from, const TreeKey& to, bool reverse,
+                                      std::span<RowRef> out, IndexHint& hint) const {
+  size_t filled = 0;
+  Visit visit = leaf_for(reverse ? to : from, hint.scan_leaf);
+  while (visit) {
+    const TreeNode& leaf = *visit.node;
+    const unsigned count = leaf.count.get();
+    const unsigned begin = leaf.search(arena_, from).index;
+    const unsigned end = leaf.search(arena_, to).index;
+    const size_t taken = std::min<size_t>(end > begin ? end - begin : 0, out.size() - filled);
+    const bool ends_here = reverse ? begin > 0 || leaf.low_fence().surely_at_most(from.slice)
+                                   : end < count || to.slice.surely_at_most(leaf.high_fence());
+    const bool more = !ends_here && filled + taken < out.size();
+    const NodeNumber onward = more ? (reverse ? leaf.previous : leaf.next).get() : 0;
+    if (onward != 0) node(onward).prefetch();
+
+    for (unsigned i = 0; i < taken; ++i) {
+      const unsigned index = reverse ? end - 1 - i : begin + i;
+      leaf.row(index).prefetch(arena_);
+      out[filled++] = leaf.row_ref(arena_, index);
+    }
+    // A link is always a node, and this validation shows that it was still the neighbour.
+    const Visit beside =
+        onward != 0 ? Visit{&node(onward), node(onward).version.begin_read()} : Visit{};
+    if (!visit.valid()) return std::nullopt;
+    visit = beside;
+  }
+  return filled;
+}
+
+size_t BTree::scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const {
+  const TreeKey from(range.from);
+  const TreeKey to = TreeKey::upper_bound(range.to);
+  for (;;) {
+    if (const std::optional<size_t> count = try_scan(from, to, range.reverse, out, hint)) {
+      return *count;
+    }
+  }
+}
+
+size_t BTree::walk(WalkCursor& cursor, std::span<RowRef> out) const {
+  IndexHint hint;
+  std::string last_key;
+  while (!cursor.done) {
+    size_t count = scan({.from = cursor.next_key}, out, hint);
+    cursor.done = count < out.size();
+    if (cursor.done) return count;
+    // Go on after the last row that is still there to tell its key.
+    while (count > 0 && !copy_key(out[count - 1], last_key)) --count;
+    if (count == 0) continue;
+    cursor.next_key.assign(last_key).push_back('\0');
+    return count;
+  }
+  return 0;
+}
+
+}  // namespace tactus

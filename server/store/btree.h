@@ -1,0 +1,76 @@
+// A B+tree with optimistic lock coupling.
+#pragma once
+
+#include <atomic>
+#include <optional>
+#include <vector>
+
+#include "server/store/index.h"
+#include "server/store/tree_node.h"
+
+namespace tactus {
+
+// Readers validate each node's version and take no lock. A writer locks one leaf. Splitting and
+// unlinking, about once in thirty writes, also take the tree's `reshaping_` lock: so only one
+// thread ever holds several nodes, and inner nodes stand still for it.
+class BTree final : public Index {
+ public:
+  // A node, and the version under which it is being read.
+  struct Visit {
+    explicit operator bool() const { return node != nullptr; }
+    bool valid() const { return node->version.unchanged(version); }
+
+    TreeNode* node = nullptr;
+    uint64_t version = 0;
+  };
+
+  // A search that goes one node at a time, so that several can wait for memory together.
+  struct Descent {
+    TreeKey key;
+    Visit parent;
+    TreeNode* next = nullptr;  // Prefetched; null to start from the root.
+    bool row_asked = false;
+  };
+
+  explicit BTree(Arena& arena)
+      : Index(IndexKind::kBtree), arena_(arena), owner_(arena.new_owner()) {}
+
+  RowRef find(HashedKey key, IndexHint& hint) const override;
+  RowRef insert(HashedKey key, Row& fresh, Allocator& allocator, Budget budget,
+                IndexHint& hint) override;
+  void erase(const Row& row, Allocator& allocator) override;
+  size_t scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const override;
+  size_t walk(WalkCursor& cursor, std::span<RowRef> out) const override;
+  bool dismantle(Allocator& allocator) override;
+
+  // Searches one node and prefetches what comes next. True once `found` is the answer.
+  bool step(Descent& descent, RowRef& found) const;
+
+ private:
+  class Reshaping;
+
+  TreeNode& node(NodeNumber number) const {
+    return *arena_.at<TreeNode>(Offset{uint64_t{number} * kTreeNodeBytes});
+  }
+  NodeNumber number_of(const TreeNode& node) const {
+    return static_cast<NodeNumber>(raw(arena_.offset_of(&node)) / kTreeNodeBytes);
+  }
+
+  // These are null only if the tree has never held a row. The caller validates the visit.
+  Visit visit_root() const;
+  Visit descend(const TreeKey& key) const;
+  Visit leaf_for(const TreeKey& key, NodeNumber& hint) const;
+
+  // Nothing if a leaf changed under it.
+  std::optional<size_t> try_scan(const TreeKey& from, const TreeKey& to, bool reverse,
+                                 std::span<RowRef> out, IndexHint& hint) const;
+
+  Arena& arena_;
+  uint32_t owner_;
+  std::atomic<NodeNumber> root_ = 0;  // Changes only while the old root is locked.
+
+  alignas(kCacheLineBytes) SpinLock reshaping_;
+  std::vector<NodeNumber> to_dismantle_;
+};
+
+}  // namespace tactus

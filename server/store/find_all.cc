@@ -1,0 +1,98 @@
+// Many searches at once. Each takes a step and prefetches for its next while the others take
+// theirs.
+#include <array>
+#include <bit>
+#include <utility>
+
+#include "server/store/btree.h"
+#include "server/store/hash_table.h"
+
+namespace tactus {
+namespace {
+
+// More misses than a core can have in flight.
+constexpr size_t kGroupSize = 16;
+
+// A bit for each probe of a group.
+using ProbeSet = uint32_t;
+
+template <typename Action>
+void for_each_in(ProbeSet set, Action action) {
+  for (; set != 0; set &= set - 1) action(std::countr_zero(set));
+}
+
+class Group {
+ public:
+  void find(std::span<Probe> probes) {
+    probes_ = probes;
+    for (unsigned i = 0; i < probes.size(); ++i) start(i);
+    while ((descending_ | in_buckets_ | at_rows_) != 0) {
+      const ProbeSet at_rows = std::exchange(at_rows_, 0);
+      for_each_in(descending_, [&](unsigned i) { step_in_tree(i); });
+      for_each_in(in_buckets_, [&](unsigned i) { step_in_chain(i); });
+      for_each_in(at_rows, [&](unsigned i) { finish_in_table(i); });
+    }
+  }
+
+ private:
+  // A stale chain could be a loop. Whatever lies further is left to HashTable::find().
+  static constexpr unsigned kMaxBucketsAhead = 3;
+
+  struct Chain {
+    const Bucket* bucket;
+    unsigned steps;
+  };
+
+  const HashTable& table(unsigned i) const {
+    return static_cast<const HashTable&>(*probes_[i].index);
+  }
+
+  void start(unsigned i) {
+    Probe& probe = probes_[i];
+    probe.found = {};
+    if (probe.index->kind() == IndexKind::kBtree) {
+      descents_[i] = {TreeKey(probe.key.bytes)};
+      descending_ |= 1U << i;
+    } else if (const Bucket* bucket = table(i).chain_of(probe.key.hash)) {
+      prefetch_line(bucket);
+      chains_[i] = {bucket, 0};
+      in_buckets_ |= 1U << i;
+    }
+  }
+
+  void step_in_tree(unsigned i) {
+    const auto& tree = static_cast<const BTree&>(*probes_[i].index);
+    if (tree.step(descents_[i], probes_[i].found)) descending_ &= ~(1U << i);
+  }
+
+  void step_in_chain(unsigned i) {
+    Chain& chain = chains_[i];
+    chain.bucket = table(i).prefetch_matches(*chain.bucket, probes_[i].key.hash);
+    if (chain.bucket != nullptr && ++chain.steps < kMaxBucketsAhead) return;
+    in_buckets_ &= ~(1U << i);
+    at_rows_ |= 1U << i;
+  }
+
+  void finish_in_table(unsigned i) {
+    IndexHint unused;
+    probes_[i].found = table(i).find(probes_[i].key, unused);
+  }
+
+  std::span<Probe> probes_;
+  ProbeSet descending_ = 0;
+  ProbeSet in_buckets_ = 0;
+  ProbeSet at_rows_ = 0;
+  std::array<BTree::Descent, kGroupSize> descents_;
+  std::array<Chain, kGroupSize> chains_;
+};
+
+}  // namespace
+
+void find_all(std::span<Probe> probes) {
+  Group group;
+  for (size_t done = 0; done < probes.size(); done += kGroupSize) {
+    group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)));
+  }
+}
+
+}  // namespace tactus

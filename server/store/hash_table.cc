@@ -1,0 +1,205 @@
+// Reading a hash table.
+#include "server/store/hash_table.h"
+
+#include <utility>
+
+#include "common/log.h"
+#include "common/routing.h"
+#include "server/store/row_access.h"
+
+namespace tactus {
+namespace {
+
+// A walk goes in order of position: the low half of the hash with its bits reversed. A bucket holds
+// one run of positions, which a split cuts in two, so no resize moves a row across the cursor.
+constexpr uint64_t kPositions = uint64_t{1} << 32;
+
+// Its own inverse.
+constexpr uint64_t reversed(uint64_t hash) {
+  uint32_t bits = __builtin_bswap32(static_cast<uint32_t>(hash));
+  bits = (bits & 0x0f0f0f0f) << 4 | (bits >> 4 & 0x0f0f0f0f);
+  bits = (bits & 0x33333333) << 2 | (bits >> 2 & 0x33333333);
+  return (bits & 0x55555555) << 1 | (bits >> 1 & 0x55555555);
+}
+
+// How many positions a bucket holds.
+constexpr uint64_t run_length(uint64_t bucket, uint64_t buckets) {
+  const uint64_t unsplit = std::bit_floor(buckets);
+  const bool split = bucket % unsplit < buckets - unsplit;
+  return kPositions / (split ? 2 * unsplit : unsplit);
+}
+
+// Picks, of the rows that it is offered, the first at or after a cursor. Offsets break ties.
+class NextRow {
+ public:
+  NextRow(const Arena& arena, const WalkCursor& cursor)
+      : arena_(arena), from_(cursor.next_position, cursor.next_row) {}
+
+  void offer(RowRef ref) {
+    std::array<char, kMaxRowSlotBytes> key;
+    const size_t size = ref.row->key_size.load(std::memory_order_relaxed);
+    racy_copy(key.data(), ref.row->bytes(), size);
+    order_accesses();
+    if (!ref.current()) return;
+    const Place place(reversed(hash_key({key.data(), size})), arena_.offset_of(ref.row));
+    if (place < from_ || (row_ && place >= place_)) return;
+    row_ = ref;
+    place_ = place;
+  }
+
+  RowRef row() const { return row_; }
+  void pass(WalkCursor& cursor) const {
+    cursor.next_position = place_.first;
+    cursor.next_row = Offset{raw(place_.second) + 1};
+  }
+
+ private:
+  using Place = std::pair<uint64_t, Offset>;
+
+  const Arena& arena_;
+  Place from_;
+  Place place_;
+  RowRef row_;
+};
+
+}  // namespace
+
+// The row in a slot if it has this key, which was true of both at one moment.
+RowRef HashTable::match(const Bucket& bucket, size_t slot, HashedKey key) const {
+  const PackedRow entry = bucket.get(slot);
+  if (!entry.has_row()) return {};
+  entry.prefetch(arena_);
+  Row* row = entry.row(arena_);
+  const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
+  if (row->key_size.load(std::memory_order_relaxed) != key.bytes.size() ||
+      racy_compare(row->bytes(), key.bytes.data(), key.bytes.size()) != 0) {
+    return {};
+  }
+  order_accesses();
+  return bucket.get(slot).word() == entry.word() && ref.current() ? ref : RowRef{};
+}
+
+RowRef HashTable::find(HashedKey key, IndexHint& /*hint*/) const {
+  const SequenceLock& moves = moves_[key.hash % kStripes];
+  for (;;) {
+    const uint64_t seen = moves.begin_read();
+    RowRef found;
+    for (const Bucket* bucket = chain_of(key.hash); bucket != nullptr;) {
+      for (unsigned slots = bucket->slots_tagged(tag_of(key.hash)); slots != 0 && !found;
+           slots &= slots - 1) {
+        found = match(*bucket, std::countr_zero(slots), key);
+      }
+      if (found || !moves.unchanged(seen)) break;
+      // Read last: a row that has just made way for this link is in the bucket that it leads to.
+      bucket = bucket_at(bucket->overflow());
+    }
+    if (moves.unchanged(seen)) return found;
+  }
+}
+
+const Bucket* HashTable::prefetch_matches(const Bucket& bucket, uint64_t hash) const {
+  unsigned slots = bucket.slots_tagged(tag_of(hash));
+  const Bucket* next = slots == 0 ? bucket_at(bucket.overflow()) : nullptr;
+  if (next != nullptr) prefetch_line(next);
+  for (; slots != 0; slots &= slots - 1) bucket.get(std::countr_zero(slots)).prefetch(arena_);
+  return next;
+}
+
+size_t HashTable::scan(const Range& /*range*/, std::span<RowRef> /*out*/,
+                       IndexHint& /*hint*/) const {
+  invariant_broken("only a B+tree is scanned", __FILE__, __LINE__);
+}
+
+// Calls visit(RowRef) for each row of a chain. False if rows moved meanwhile.
+template <typename Visit>
+bool HashTable::visit_chain(const Bucket* chain, const SequenceLock& moves, uint64_t seen,
+                            Visit visit) const {
+  while (chain != nullptr) {
+    PackedRow entry;
+    for (size_t slot = 0; slot < Bucket::kSlots;) {
+      entry = chain->get(slot);
+      if (entry.has_row()) {
+        Row* row = entry.row(arena_);
+        const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
+        if (chain->get(slot).word() != entry.word()) continue;
+        visit(ref);
+      }
+      ++slot;
+    }
+    if (!moves.unchanged(seen)) return false;
+    chain = bucket_at(Bucket::target_of(entry));
+  }
+  return true;
+}
+
+// Yields the cursor's chain and passes it. If it does not fit, and `may_defer`, leaves the cursor.
+std::optional<size_t> HashTable::walk_chain(WalkCursor& cursor, std::span<RowRef> out,
+                                            bool may_defer) const {
+  const uint64_t hash = reversed(cursor.next_position);
+  const SequenceLock& moves = moves_[hash % kStripes];
+  const uint64_t seen = moves.begin_read();
+  const uint64_t buckets = buckets_.load();
+  const uint64_t number = bucket_number(hash, buckets);
+  const uint64_t run = run_length(number, buckets);
+
+  if (cursor.next_position % run == 0 && cursor.next_row == Offset{}) {
+    size_t count = 0;
+    const auto collect = [&](RowRef ref) {
+      if (count++ < out.size()) out[count - 1] = ref;
+    };
+    if (!visit_chain(&bucket(number), moves, seen, collect)) return std::nullopt;
+    if (count <= out.size()) {
+      cursor.next_position += run;
+      return count;
+    }
+    if (may_defer) return 0;
+  }
+
+  // A merge has left the cursor inside a chain, or the chain is huge: go a row at a time.
+  NextRow next(arena_, cursor);
+  if (!visit_chain(&bucket(number), moves, seen, [&](RowRef ref) { next.offer(ref); })) {
+    return std::nullopt;
+  }
+  if (!next.row()) {
+    cursor.next_position += run - cursor.next_position % run;
+    cursor.next_row = Offset{};
+    return 0;
+  }
+  next.pass(cursor);
+  out[0] = next.row();
+  return 1;
+}
+
+// The order of a walk is scattered in memory, so fetch buckets well ahead, and then their rows.
+void HashTable::prefetch_for_walk(uint64_t position) const {
+  const uint64_t run = kPositions / std::bit_floor(buckets_.load());
+  prefetch_line(chain_of(reversed(position + 8 * run)));
+  const Bucket& soon = *chain_of(reversed(position + 3 * run));
+  for (size_t slot = 0; slot < Bucket::kSlots; ++slot) {
+    prefetch_line(&soon.get(slot).row(arena_)->incarnation);
+  }
+}
+
+size_t HashTable::walk(WalkCursor& cursor, std::span<RowRef> out) const {
+  if (buckets_.load() == 0) cursor.next_position = kPositions;
+  size_t count = 0;
+  while (cursor.next_position < kPositions && count < out.size()) {
+    const uint64_t position = cursor.next_position;
+    prefetch_for_walk(position);
+    const std::optional<size_t> added = walk_chain(cursor, out.subspan(count), count != 0);
+    if (added == 0 && cursor.next_position == position) break;
+    count += added.value_or(0);
+  }
+  cursor.done = cursor.next_position == kPositions;
+  return count;
+}
+
+HashShape HashTable::shape() const {
+  HashShape shape{.buckets = buckets_.load()};
+  for (size_t i = 0; i < kMaxSegments && first_bucket_of(i) < shape.buckets; ++i) {
+    shape.segments[i] = segments_[i].load();
+  }
+  return shape;
+}
+
+}  // namespace tactus

@@ -1,0 +1,139 @@
+// Tools for memory that is read optimistically: while it may change, and validated afterwards.
+#pragma once
+
+#include <sched.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <string_view>
+
+namespace tactus {
+
+inline constexpr size_t kCacheLineBytes = 64;
+
+// A field whose accesses are whole but unordered.
+template <typename T>
+class Racy {
+ public:
+  [[gnu::always_inline]] T get() const { return __atomic_load_n(&value_, __ATOMIC_RELAXED); }
+  [[gnu::always_inline]] void set(T value) { __atomic_store_n(&value_, value, __ATOMIC_RELAXED); }
+
+ private:
+  T value_;
+};
+
+#ifdef __SANITIZE_THREAD__
+
+// ThreadSanitizer has no fences, and must be told which races are meant. On x86-64 it is enough to
+// hold back the compiler.
+inline void order_accesses() { std::atomic_signal_fence(std::memory_order_seq_cst); }
+
+inline void racy_copy(char* to, const char* from, size_t size) {
+  for (size_t i = 0; i < size; ++i) {
+    __atomic_store_n(to + i, __atomic_load_n(from + i, __ATOMIC_RELAXED), __ATOMIC_RELAXED);
+  }
+}
+
+inline int racy_compare(const char* left, const char* right, size_t size) {
+  for (size_t i = 0; i < size; ++i) {
+    const auto byte = static_cast<unsigned char>(__atomic_load_n(left + i, __ATOMIC_RELAXED));
+    if (const int order = byte - static_cast<unsigned char>(right[i]); order != 0) return order;
+  }
+  return 0;
+}
+
+#else
+
+// Keeps loads before later loads, and stores before later stores.
+inline void order_accesses() { std::atomic_thread_fence(std::memory_order_acq_rel); }
+
+inline void racy_copy(char* to, const char* from, size_t size) {
+  if (size != 0) std::memmove(to, from, size);
+}
+
+// As memcmp(), where `left` may be changing.
+inline int racy_compare(const char* left, const char* right, size_t size) {
+  return size == 0 ? 0 : std::memcmp(left, right, size);
+}
+
+#endif
+
+// In assembly, because g++ drops calls to a function that does nothing but __builtin_prefetch().
+[[gnu::always_inline]] inline void prefetch_line(const void* address) {
+  asm volatile("prefetcht0 %a0" : : "p"(address));
+}
+
+// `size` is not zero.
+inline void prefetch_bytes(const void* address, size_t size) {
+  const char* bytes = static_cast<const char*>(address);
+  for (size_t done = 0; done < size; done += kCacheLineBytes) prefetch_line(bytes + done);
+  prefetch_line(bytes + size - 1);
+}
+
+// How a reader waits: with no system call, as it may be inside a hardware transaction.
+inline void spin() { __builtin_ia32_pause(); }
+
+// How a writer waits: it soon gives up the core, which the holder may need.
+class SpinThenYield {
+ public:
+  void wait() {
+    if (++spins_ % kSpinsPerYield == 0) {
+      sched_yield();
+    } else {
+      spin();
+    }
+  }
+
+ private:
+  static constexpr unsigned kSpinsPerYield = 128;
+
+  unsigned spins_ = 0;
+};
+
+// A lock for a few hundred nanoseconds of work.
+class SpinLock {
+ public:
+  bool try_lock() {
+    return !held_.load(std::memory_order_relaxed) &&
+           !held_.exchange(true, std::memory_order_acquire);
+  }
+  void lock() {
+    for (SpinThenYield waiter; !try_lock();) waiter.wait();
+  }
+  void unlock() { held_.store(false, std::memory_order_release); }
+
+ private:
+  std::atomic<bool> held_ = false;
+};
+
+// A counter that is odd while what it guards is changing. All zeros is a valid one.
+class SequenceLock {
+ public:
+  // Waits out a writer, and returns what to pass to unchanged() or try_upgrade().
+  uint64_t begin_read() const {
+    for (;; spin()) {
+      if (const uint64_t seen = count_.load(); seen % 2 == 0) return seen;
+    }
+  }
+  bool unchanged(uint64_t seen) const {
+    order_accesses();
+    return count_.load(std::memory_order_relaxed) == seen;
+  }
+
+  // Sequentially consistent: whoever starts to read later sees the whole change.
+  bool try_upgrade(uint64_t seen) { return count_.compare_exchange_strong(seen, seen + 1); }
+  void lock() {
+    for (SpinThenYield waiter; !try_upgrade(count_.load() & ~uint64_t{1});) waiter.wait();
+  }
+  void unlock() {
+    count_.store(count_.load(std::memory_order_relaxed) + 1, std::memory_order_release);
+  }
+
+ private:
+  std::atomic<uint64_t> count_ = 0;
+};
+
+}  // namespace tactus

@@ -1,0 +1,111 @@
+#include "server/store/row_access.h"
+
+#include "tactus/limits.h"
+
+namespace tactus {
+namespace {
+
+using row_detail::block_of;
+using row_detail::fits_inline;
+
+constexpr auto kRelaxed = std::memory_order_relaxed;
+
+static_assert(sizeof(Row) + kMaxKeyBytes + kMaxInlineValueBytes <= kMaxRowSlotBytes);
+
+// Offset{} if the value is inline.
+Offset present_block(const Row& row) {
+  const size_t key_size = row.key().size();
+  return fits_inline(row, key_size, row.value_size.load(kRelaxed)) ? Offset{}
+                                                                   : block_of(row, key_size);
+}
+
+// A block's class is worked out from the size of its value, so it holds no smaller class either.
+bool fits_present_block(const Row& row, size_t value_size) {
+  return present_block(row) != Offset{} &&
+         value_class(row.value_size.load(kRelaxed)) == value_class(value_size);
+}
+
+}  // namespace
+
+Row* make_row(Allocator& allocator, Budget budget, TableId table, std::string_view key,
+              size_t value_size, uint64_t lock) {
+  const size_t value_room =
+      value_size <= kMaxInlineValueBytes ? std::max(value_size, sizeof(Offset)) : sizeof(Offset);
+  TACTUS_CHECK(key.size() <= kMaxRowSlotBytes - sizeof(Row) - kMaxInlineValueBytes);
+  const SizeClass size_class = row_class(sizeof(Row) + key.size() + value_room);
+  const Offset slot = allocator.allocate(size_class, budget);
+  if (slot == Offset{}) return nullptr;
+
+  Row* row = allocator.arena().at<Row>(slot);
+  row->rts.store(0, kRelaxed);
+  row->table.store(table, kRelaxed);
+  row->image.store(nullptr, kRelaxed);
+  row->value_size.store(0, kRelaxed);
+  row->key_size.store(static_cast<uint16_t>(key.size()), kRelaxed);
+  row->slot_size.store(static_cast<uint16_t>(bytes_of(size_class)), kRelaxed);
+  racy_copy(row->bytes(), key.data(), key.size());
+  row->wts.store(Stamp().word(), std::memory_order_release);
+  row->lock.store(lock, std::memory_order_release);
+  return row;
+}
+
+void free_row(Allocator& allocator, Row& row) {
+  // In this order, so that whoever sees a later change also sees that the row has gone.
+  row.incarnation.store(row.incarnation.load(kRelaxed) + 1, std::memory_order_release);
+  row.lock.store(kFreeRowLock, std::memory_order_release);
+  row.wts.store(kFreeRowStamp.word(), std::memory_order_release);
+  order_accesses();
+  release_value(allocator, present_block(row), row.value_size.load(kRelaxed));
+  allocator.free(row_class(row.slot_size.load(kRelaxed)), allocator.arena().offset_of(&row));
+}
+
+std::optional<Offset> row_detail::reserve_block(Allocator& allocator, Budget budget, const Row& row,
+                                                size_t value_size) {
+  if (value_size > kMaxValueBlockBytes) return std::nullopt;
+  if (fits_present_block(row, value_size)) return Offset{};
+  const Offset block = allocator.allocate(value_class(value_size), budget);
+  if (block == Offset{}) return std::nullopt;
+  return block;
+}
+
+void release_value(Allocator& allocator, Offset reserved, size_t value_size) {
+  if (reserved != Offset{}) allocator.free(value_class(value_size), reserved);
+}
+
+std::optional<Stamp> latch_row(RowRef ref) {
+  for (SpinThenYield waiter;; waiter.wait()) {
+    const Stamp stamp = ref.row->stamp();
+    if (!ref.current()) return std::nullopt;
+    uint64_t word = stamp.word();
+    if (stamp.busy() || !ref.row->wts.compare_exchange_strong(word, stamp.made_busy().word())) {
+      continue;
+    }
+    if (ref.current()) return stamp;
+
+    // The slot's next occupant happens to have the same stamp.
+    word = stamp.made_busy().word();
+    ref.row->wts.compare_exchange_strong(word, stamp.word());
+    return std::nullopt;
+  }
+}
+
+void write_value(Allocator& allocator, Row& row, std::string_view value, Offset reserved) {
+  const size_t key_size = row.key().size();
+  const size_t old_size = row.value_size.load(kRelaxed);
+  Offset spare = present_block(row);
+  if (fits_inline(row, key_size, value.size())) {
+    TACTUS_CHECK(reserved == Offset{});
+    racy_copy(row.bytes() + key_size, value.data(), value.size());
+  } else {
+    if (reserved == Offset{}) {
+      TACTUS_CHECK(fits_present_block(row, value.size()));
+      std::swap(reserved, spare);
+    }
+    racy_copy(allocator.arena().at<char>(reserved), value.data(), value.size());
+    racy_copy(row.bytes() + key_size, reinterpret_cast<const char*>(&reserved), sizeof reserved);
+  }
+  row.value_size.store(static_cast<uint32_t>(value.size()), kRelaxed);
+  release_value(allocator, spare, old_size);
+}
+
+}  // namespace tactus

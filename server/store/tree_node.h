@@ -1,0 +1,145 @@
+// One node of a B+tree.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "server/store/packed_row.h"
+#include "server/store/racy.h"
+#include "server/store/tree_key.h"
+
+namespace tactus {
+
+// A node's offset in units of its size; zero is none.
+using NodeNumber = uint32_t;
+
+// In a leaf: a row, with its incarnation as the payload, so that a search need not touch the row.
+// In an inner node: a child, and the lowest key that it may hold. If that key is long, it is kept
+// in a row of its own. The first child's key is always the empty one.
+struct TreeEntry {
+  KeySlice slice() const { return {bits, static_cast<uint8_t>(row.tag())}; }
+
+  __uint128_t bits = 0;
+  PackedRow row;  // Tagged with the slice's length.
+  uint32_t payload = 0;
+};
+
+// Where a key is in a node, or else where it would go.
+struct NodePlace {
+  unsigned index = 0;
+  bool found = false;
+};
+
+// Leaves and inner nodes share a layout, and `version` carries on through every reuse. Readers may
+// see any mix of old and new fields; that keeps them inside the arena, and they trust nothing until
+// they have validated the version.
+struct TreeNode {
+  static constexpr unsigned kCapacity = 34;
+
+  struct Bits {
+    [[gnu::always_inline]] __uint128_t get() const {
+      return __uint128_t{high.get()} << 64 | low.get();
+    }
+    void set(__uint128_t bits) {
+      high.set(static_cast<uint64_t>(bits >> 64));
+      low.set(static_cast<uint64_t>(bits));
+    }
+
+    Racy<uint64_t> high;
+    Racy<uint64_t> low;
+  };
+
+  bool is_leaf() const { return level.get() == 0; }
+  bool full() const { return count.get() == kCapacity; }
+  PackedRow row(unsigned index) const { return PackedRow(rows[index].get()); }
+  RowRef row_ref(const Arena& arena, unsigned index) const {
+    return {row(index).row(arena), payloads[index].get()};
+  }
+
+  TreeEntry entry(unsigned index) const {
+    return {keys[index].get(), row(index), payloads[index].get()};
+  }
+  void set_entry(unsigned index, const TreeEntry& entry) {
+    keys[index].set(entry.bits);
+    rows[index].set(entry.row.word());
+    payloads[index].set(entry.payload);
+  }
+
+  // Every key from a leaf's low fence to below its high one belongs in it.
+  KeySlice low_fence() const { return {low_bits.get(), low_length.get()}; }
+  KeySlice high_fence() const { return {high_bits.get(), high_length.get()}; }
+  void set_low_fence(const KeySlice& fence) {
+    low_bits.set(fence.bits);
+    low_length.set(fence.length);
+  }
+  void set_high_fence(const KeySlice& fence) {
+    high_bits.set(fence.bits);
+    high_length.set(fence.length);
+  }
+
+  void prefetch() const {
+#pragma GCC unroll 16
+    for (size_t done = 0; done < kTreeNodeBytes; done += kCacheLineBytes) {
+      prefetch_line(reinterpret_cast<const char*>(this) + done);
+    }
+  }
+
+  [[gnu::always_inline]] NodePlace search(const Arena& arena, const TreeKey& key) const {
+    const unsigned index = count_below(key.slice.bits);
+    if (index >= count.get() || keys[index].get() != key.slice.bits) return {index, false};
+    if (row(index).tag() == key.slice.length && !key.slice.is_long()) return {index, true};
+    return search_ties(arena, key, index);
+  }
+
+  // Prefetches the first row that has the key's slice, and says whether there is one.
+  bool prefetch_first_tie(const Arena& arena, const TreeKey& key) const {
+    const unsigned index = count_below(key.slice.bits);
+    if (index >= count.get() || keys[index].get() != key.slice.bits) return false;
+    row(index).prefetch(arena);
+    return true;
+  }
+
+  // The entry of the child that holds a key.
+  [[gnu::always_inline]] unsigned child_index(const Arena& arena, const TreeKey& key) const {
+    const NodePlace place = search(arena, key);
+    return place.index - unsigned{!place.found && place.index != 0};
+  }
+
+  SequenceLock version;
+  Racy<uint32_t> owner;       // Its tree; zero while it is free.
+  Racy<NodeNumber> previous;  // A leaf's neighbours.
+  Racy<NodeNumber> next;
+  Racy<uint8_t> level;
+  Racy<uint8_t> count;
+  Racy<uint8_t> low_length;
+  Racy<uint8_t> high_length;
+  Bits low_bits;
+  Bits high_bits;
+  Racy<uint8_t> after_last_insert;  // Where an ascending stream would insert next.
+  Racy<uint8_t> ascending_run;      // Roughly, how many inserts in a row went there.
+
+  alignas(kCacheLineBytes) std::array<Bits, kCapacity> keys;  // All ones from `count` on.
+  std::array<Racy<uint64_t>, kCapacity> rows;
+  std::array<Racy<uint32_t>, kCapacity> payloads;
+
+ private:
+  // Two rounds of independent comparisons, and no branch to mispredict.
+  [[gnu::always_inline]] unsigned count_below(__uint128_t bits) const {
+    constexpr unsigned kStride = 5;
+    static_assert(kCapacity % kStride == kStride - 1);
+    unsigned groups = 0;
+#pragma GCC unroll 8
+    for (unsigned i = kStride - 1; i < kCapacity; i += kStride) groups += keys[i].get() < bits;
+    const Bits* group = keys.data() + size_t{groups} * kStride;
+    unsigned below = groups * kStride;
+#pragma GCC unroll 8
+    for (unsigned i = 0; i < kStride - 1; ++i) below += group[i].get() < bits;
+    return below;
+  }
+
+  NodePlace search_ties(const Arena& arena, const TreeKey& key, unsigned first) const;
+};
+
+static_assert(sizeof(TreeNode) == kTreeNodeBytes);
+
+}  // namespace tactus

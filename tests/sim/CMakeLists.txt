@@ -1,0 +1,18 @@
+tactus_library(history SOURCES history/checker.cc history/footprint.cc history/order_graph.cc
+               USES tactus_common)
+
+# The procedures are compiled once, for the simulator and for a real cluster's plugin.
+add_library(tactus_workload_procedures OBJECT workload/procedures.cc workload/program.cc)
+target_include_directories(tactus_workload_procedures PRIVATE ${PROJECT_SOURCE_DIR})
+target_link_libraries(tactus_workload_procedures PRIVATE tactus_procedure_api)
+tactus_add_plugin(sim_workload $<TARGET_OBJECTS:tactus_workload_procedures>)
+# Nodes load all that is in lib/tactus, and this is only for tests that ask for it.
+set_target_properties(sim_workload PROPERTIES
+                      LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/plugins)
+
+tactus_library(workload
+               SOURCES workload/generator.cc workload/recorder.cc
+                       $<TARGET_OBJECTS:tactus_workload_procedures>
+               USES tactus_history tactus_procedure_api)
+
+tactus_test(history_checker SOURCES checker_test.cc USES tactus_workload)

@@ -1,0 +1,5 @@
+find_package(benchmark QUIET)
+if(benchmark_FOUND)
+  add_executable(tactus-store-bench store_bench.cc)
+  target_link_libraries(tactus-store-bench PRIVATE tactus_store benchmark::benchmark)
+endif()

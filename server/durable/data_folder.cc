@@ -59,13 +59,12 @@ Result<Descriptor> lock(const std::string& path) {
 // A folder without a marker must hold nothing but what a node or a file system leaves there.
 Result<void> check_not_foreign(const std::string& path) {
   if (present(fs::path(path) / kMarker)) return {};
+  const bool lost_its_marker = present(fs::path(path) / kLog / "CURRENT");
   std::error_code cause;
   for (fs::directory_iterator it(path, cause), end; !cause && it != end; it.increment(cause)) {
     const std::string name = it->path().filename();
-    if (name == kLog || name == kCheckpoints || name == "lost+found" ||
-        name.starts_with(kAsidePrefix)) {
-      continue;
-    }
+    if (name == "lost+found" || name.starts_with(kAsidePrefix)) continue;
+    if (lost_its_marker && (name == kLog || name == kCheckpoints)) continue;
     return Error{ErrorCode::kInvalidArgument,
                  fmt::format("{} is not a Tactus data folder, and holds {}; set data_dir to a new "
                              "or empty folder",
@@ -113,8 +112,8 @@ Result<std::string> DataFolder::set_aside(const std::string& path) {
   fs::create_directory(aside, cause);
   if (cause) return failed("create", aside, cause);
 
-  // In this order, a crash halfway leaves a folder that is still seen to be damaged.
-  for (const char* name : {kLog, kCheckpoints, kMarker}) {
+  // In this order, a crash halfway leaves a folder that is still seen as a node's, and damaged.
+  for (const char* name : {kCheckpoints, kLog, kMarker}) {
     const fs::path source = fs::path(path) / name;
     if (!present(source)) continue;
     fs::rename(source, fs::path(aside) / name, cause);

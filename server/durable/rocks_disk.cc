@@ -62,9 +62,10 @@ class RocksDisk final : public Disk {
 
   Result<void> open() {
     // A killed process may have left a whole entry that it never synced.
-    for (const fs::path& file : files_in(folder_.log_path(), ".log")) {
+    for (const fs::path& file : files_in(folder_.log_path(), durable::kLogExtension)) {
       TACTUS_TRY(durable::sync_path(file));
     }
+    TACTUS_TRY(durable::sync_path(folder_.log_path()));
     rocksdb::Options options = durable::journal_options(*env_, failure_);
     options.create_if_missing = folder_.witnessed_entry() == 0;
     rocksdb::DB* db = nullptr;
@@ -131,7 +132,8 @@ class RocksDisk final : public Disk {
     // Only archived files may go, and a file is archived once the head in it has been flushed.
     TACTUS_TRY(start_log_file(/*wait=*/true));
     TACTUS_TRY(check_write(db_->EnableFileDeletions()));  // Archives now rather than soon.
-    const std::vector<fs::path> archived = files_in(folder_.log_path() + "/archive", ".log");
+    const std::vector<fs::path> archived =
+        files_in(folder_.log_path() + "/archive", durable::kLogExtension);
 
     rocksdb::VectorLogPtr files;
     TACTUS_TRY(check_write(db_->GetSortedWalFiles(files)));
@@ -148,8 +150,9 @@ class RocksDisk final : public Disk {
 
   Result<void> begin_file(uint64_t id) override {
     TACTUS_TRY(abandon_file());
-    writer_ = std::make_unique<rocksdb::SstFileWriter>(rocksdb::EnvOptions(table_options_),
-                                                       table_options_);
+    rocksdb::EnvOptions file_options;
+    file_options.writable_file_max_buffer_size = durable::kBypassedBufferBytes;
+    writer_ = std::make_unique<rocksdb::SstFileWriter>(file_options, table_options_);
     writer_path_ = path_of(id);
     writer_chunks_ = 0;
     return check_write(writer_->Open(writer_path_));
@@ -183,7 +186,8 @@ class RocksDisk final : public Disk {
 
   Result<void> drop_files_except(uint64_t id) override {
     TACTUS_TRY(abandon_file());
-    for (const fs::path& file : files_in(folder_.checkpoints_path(), ".sst")) {
+    for (const fs::path& file :
+         files_in(folder_.checkpoints_path(), durable::kCheckpointExtension)) {
       if (number_of(file) != id) TACTUS_TRY(check_write(env_->DeleteFile(file)));
     }
     return {};
@@ -191,7 +195,7 @@ class RocksDisk final : public Disk {
 
  private:
   std::string path_of(uint64_t id) const {
-    return fmt::format("{}/{:06}.sst", folder_.checkpoints_path(), id);
+    return fmt::format("{}/{:06}{}", folder_.checkpoints_path(), id, durable::kCheckpointExtension);
   }
 
   Result<void> start_log_file(bool wait) {
@@ -236,7 +240,7 @@ class RocksDisk final : public Disk {
   rocksdb::WriteBatch batch_;
   std::atomic<uint64_t> log_file_bytes_ = 0;
 
-  const rocksdb::Options table_options_ = durable::checkpoint_options();
+  const rocksdb::Options table_options_ = durable::checkpoint_options(*env_);
   std::unique_ptr<rocksdb::SstFileWriter> writer_;
   std::string writer_path_;
   uint64_t writer_chunks_ = 0;

@@ -7,8 +7,15 @@
 
 #include <memory>
 #include <mutex>
+#include <string_view>
 
 namespace tactus::durable {
+
+inline constexpr std::string_view kLogExtension = ".log";  // RocksDB's choice.
+inline constexpr std::string_view kCheckpointExtension = ".checkpoint";
+
+// Writes larger than RocksDB's own buffer pass it by, which saves a copy.
+inline constexpr size_t kBypassedBufferBytes = 1024;
 
 // The first failure of any write, whether a caller's or RocksDB's own. Any thread.
 class FirstFailure {
@@ -32,13 +39,13 @@ class FirstFailure {
   rocksdb::Status first_;
 };
 
-// The host's file system, with write-ahead logs written by WalFile.
+// The host's file system, with the log and checkpoints written by DirectFile.
 std::unique_ptr<rocksdb::Env> make_env();
 
 // For the database that holds the journal. Both arguments must outlive it.
 rocksdb::Options journal_options(rocksdb::Env& env, FirstFailure& failure);
 
 // For the table files that hold checkpoints.
-rocksdb::Options checkpoint_options();
+rocksdb::Options checkpoint_options(rocksdb::Env& env);
 
 }  // namespace tactus::durable

@@ -32,6 +32,17 @@ Result<Epoch> check_prepared(uint64_t entry, Disk::Pieces pieces, std::string_vi
   return epoch;
 }
 
+// Checks a stored chunk of the head's checkpoint, and returns its bytes.
+Result<std::string_view> check_chunk(const Head& head, uint64_t number, std::string_view stored,
+                                     std::string_view folder) {
+  TACTUS_TRY_ASSIGN(Reader fields, durable::unseal(stored, Kind::kCheckpointChunk, folder));
+  if (fields.fixed<uint64_t>() != head.disk_id ||
+      fields.fixed<uint64_t>() != head.checkpoint_file || fields.fixed<uint64_t>() != number) {
+    return damaged(folder, fmt::format("chunk {} of the checkpoint is out of place", number));
+  }
+  return fields.rest();
+}
+
 Result<Head> read_head(const Disk::LastEntry& last, NodeId node, std::string_view folder) {
   TACTUS_TRY_ASSIGN(Head head, durable::decode_head(last.head, folder));
   if (head.log_end.entry != last.number + 1) {
@@ -71,9 +82,12 @@ Result<std::unique_ptr<Storage>> Storage::open(Disk& disk, NodeId node, uint64_t
   }
   if (head.checkpoint_file != 0) {
     // Finds a missing or shortened file, before any other is deleted.
+    const auto check_end = [&](uint64_t number, std::string_view stored) -> Result<void> {
+      TACTUS_TRY(check_chunk(head, number, stored, disk.name()));
+      return {};
+    };
     TACTUS_TRY(disk.read_chunks(head.checkpoint_file, head.checkpoint_chunks, 1,
-                                head.checkpoint_chunks + 1,
-                                [](uint64_t, std::string_view) { return Result<void>(); }));
+                                head.checkpoint_chunks + 1, check_end));
   }
   TACTUS_TRY(storage->free_unused_space());
   return storage;
@@ -170,12 +184,8 @@ Result<void> Storage::read_checkpoint(unsigned reader, unsigned readers,
   const Head head = current_head();
   if (head.checkpoint_file == 0) return {};
   const auto check_and_visit = [&](uint64_t number, std::string_view stored) -> Result<void> {
-    TACTUS_TRY_ASSIGN(Reader fields, durable::unseal(stored, Kind::kCheckpointChunk, name_));
-    if (fields.fixed<uint64_t>() != head.disk_id ||
-        fields.fixed<uint64_t>() != head.checkpoint_file || fields.fixed<uint64_t>() != number) {
-      return damaged(name_, fmt::format("chunk {} of the checkpoint is out of place", number));
-    }
-    return visit(fields.rest());
+    TACTUS_TRY_ASSIGN(const std::string_view chunk, check_chunk(head, number, stored, name_));
+    return visit(chunk);
   };
   return disk_.read_chunks(head.checkpoint_file, reader, readers, head.checkpoint_chunks,
                            check_and_visit);

@@ -1,4 +1,4 @@
-#include "server/durable/wal_file.h"
+#include "server/durable/direct_file.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -22,7 +22,7 @@ std::error_code last_error() { return {errno, std::generic_category()}; }
 
 }  // namespace
 
-std::error_code WalFile::create(const std::string& path) {
+std::error_code DirectFile::create(const std::string& path) {
   file_ = Descriptor(::open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644));
   if (!file_.valid()) return last_error();
   ::fcntl(file_.get(), F_SETFL, O_DIRECT);  // If this is refused, the page cache serves.
@@ -32,7 +32,7 @@ std::error_code WalFile::create(const std::string& path) {
   return {};
 }
 
-std::error_code WalFile::append(std::string_view bytes) {
+std::error_code DirectFile::append(std::string_view bytes) {
   while (!bytes.empty()) {
     const size_t taken = std::min(bytes.size(), kBufferBytes - buffered_);
     std::memcpy(buffer_.get() + buffered_, bytes.data(), taken);
@@ -47,9 +47,9 @@ std::error_code WalFile::append(std::string_view bytes) {
   return {};
 }
 
-std::error_code WalFile::sync() {
-  if (size() == synced_) return {};
-  small_syncs_ = size() - synced_ <= kSmallSyncBytes ? small_syncs_ + 1 : 0;
+std::error_code DirectFile::sync() {
+  if (unsynced_bytes() == 0) return {};
+  small_syncs_ = unsynced_bytes() <= kSmallSyncBytes ? small_syncs_ + 1 : 0;
 
   size_t padded = (buffered_ + kPageBytes - 1) / kPageBytes * kPageBytes;
   if (small_syncs_ >= kSmallSyncsBeforeZeros && buffer_offset_ + padded > written_) {
@@ -68,7 +68,16 @@ std::error_code WalFile::sync() {
   return {};
 }
 
-std::error_code WalFile::write_buffer(size_t bytes) {
+std::error_code DirectFile::sync_exact_size() {
+  if (const std::error_code error = sync()) return error;
+  written_ = size();
+  if (::ftruncate(file_.get(), static_cast<off_t>(size())) != 0 || ::fdatasync(file_.get()) != 0) {
+    return last_error();
+  }
+  return {};
+}
+
+std::error_code DirectFile::write_buffer(size_t bytes) {
   for (size_t done = 0; done < bytes;) {
     const ssize_t wrote = ::pwrite(file_.get(), buffer_.get() + done, bytes - done,
                                    static_cast<off_t>(buffer_offset_ + done));

@@ -1,4 +1,4 @@
-// A write-ahead log file that is cheap to sync.
+// An append-only file that is cheap to sync.
 #pragma once
 
 #include <cstddef>
@@ -16,7 +16,7 @@ namespace tactus::durable {
 // Writes whole pages past the page cache, where the file system allows it. While syncs are small
 // it keeps zeros written ahead of them, so that a sync changes no metadata. RocksDB's log reader
 // skips zeros. One thread at a time.
-class WalFile {
+class DirectFile {
  public:
   std::error_code create(const std::string& path);
 
@@ -24,7 +24,11 @@ class WalFile {
   std::error_code append(std::string_view bytes);
   std::error_code sync();
 
+  // Syncs, and cuts off the zeros after the last byte.
+  std::error_code sync_exact_size();
+
   uint64_t size() const { return buffer_offset_ + buffered_; }
+  uint64_t unsynced_bytes() const { return size() - synced_; }
 
  private:
   struct Free {

@@ -1,0 +1,100 @@
+#include "server/fabric/roster.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "common/bytes.h"
+#include "common/log.h"
+
+namespace tactus {
+namespace {
+
+// Of cards, greetings, frames and rings together.
+constexpr uint16_t kFormat = 1;
+
+struct CardHeader {
+  uint16_t format = 0;
+  uint16_t kind = 0;
+  NodeId node{};
+  uint16_t workers = 0;
+  ViewNumber view{};
+  Secret secret{};
+};
+
+}  // namespace
+
+uint64_t unguessable_number() {
+  uint64_t number = 0;
+  TACTUS_CHECK(getentropy(&number, sizeof number) == 0);
+  return number;
+}
+
+Roster::Roster(FabricKind kind, MeshPlan plan)
+    : kind_(kind),
+      plan_(std::move(plan)),
+      peers_(plan_.members),
+      secret_{unguessable_number(), unguessable_number()} {
+  TACTUS_CHECK(plan_.workers >= 1 && plan_.workers <= kMaxWorkers);
+  std::erase(peers_, plan_.self);
+}
+
+std::string Roster::card(std::string_view detail) const {
+  Buffer card;
+  card.put_fixed(CardHeader{kFormat, static_cast<uint16_t>(kind_), plan_.self,
+                            static_cast<uint16_t>(plan_.workers), plan_.view, secret_});
+  card.put_sized(detail);
+  return std::string(card.view());
+}
+
+bool Roster::admits(const Hello& hello) const {
+  // Takes the same time wherever the secrets differ.
+  const uint64_t difference = (hello.secret[0] ^ secret_[0]) | (hello.secret[1] ^ secret_[1]);
+  return difference == 0 && hello.format == kFormat && hello.view == plan_.view &&
+         hello.to == plan_.self && hello.worker < plan_.workers &&
+         std::ranges::find(peers_, hello.from) != peers_.end();
+}
+
+Result<void> Roster::learn(const std::map<NodeId, std::string>& cards) {
+  for (const NodeId peer : peers_) {
+    const auto card = cards.find(peer);
+    if (card == cards.end()) return bad_card(peer, "is missing");
+    TACTUS_TRY_ASSIGN(cards_[peer], parse(peer, card->second));
+  }
+  return {};
+}
+
+Result<Roster::Card> Roster::parse(NodeId peer, std::string_view bytes) const {
+  Reader reader(bytes);
+  const auto header = reader.fixed<CardHeader>();
+  if (reader.ok() && header.format != kFormat) {
+    return bad_card(peer, fmt::format("has format {}, not {}; run one release on every node",
+                                      header.format, kFormat));
+  }
+  const std::string_view detail = reader.sized();
+  if (!reader.ok() || !reader.empty()) return bad_card(peer, "is damaged");
+  if (header.kind != static_cast<uint16_t>(kind_)) {
+    return bad_card(peer, "is for another fabric; give every node the same `fabric`");
+  }
+  if (header.node != peer || header.view != plan_.view) {
+    return bad_card(
+        peer, fmt::format("is that of node {} in view {}", raw(header.node), raw(header.view)));
+  }
+  if (header.workers != plan_.workers) {
+    return bad_card(peer, fmt::format("has {} workers, not {}; give every node the same `workers`",
+                                      header.workers, plan_.workers));
+  }
+  return Card{header.secret, std::string(detail)};
+}
+
+Hello Roster::hello_to(NodeId peer, unsigned worker) const {
+  return {cards_.at(peer).secret,       plan_.view, kFormat, plan_.self, peer,
+          static_cast<uint16_t>(worker)};
+}
+
+Error Roster::bad_card(NodeId peer, std::string_view fault) const {
+  return {ErrorCode::kInvalidArgument, fmt::format("cannot connect view {}: the card of node {} {}",
+                                                   raw(plan_.view), raw(peer), fault)};
+}
+
+}  // namespace tactus

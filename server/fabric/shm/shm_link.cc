@@ -1,0 +1,144 @@
+#include "server/fabric/shm/shm_link.h"
+
+#include <sys/eventfd.h>
+
+#include "server/fabric/remote_op.h"
+
+namespace tactus {
+namespace {
+
+// Taken at a time, so that a poll is short and the writer gets room back early.
+constexpr size_t kMaxPieceBytes = Ring::kCapacity / 4;
+
+Ring& ring_in(const Mapping& mapping) { return *reinterpret_cast<Ring*>(mapping.base()); }
+
+}  // namespace
+
+Result<std::unique_ptr<ShmLink>> ShmLink::create(NodeId peer, Poller& poller) {
+  TACTUS_TRY_ASSIGN(Descriptor file, make_shared_memory(sizeof(Ring)));
+  TACTUS_TRY_ASSIGN(std::unique_ptr<Mapping> ring, Mapping::of(file.get()));
+  TACTUS_TRY_ASSIGN(Descriptor bell, Descriptor::make_event());
+  return std::make_unique<ShmLink>(peer, poller, std::move(file), std::move(ring), std::move(bell));
+}
+
+ShmLink::ShmLink(NodeId peer, Poller& poller, Descriptor ring_file, std::unique_ptr<Mapping> ring,
+                 Descriptor bell)
+    : LinkBase(peer),
+      poller_(poller),
+      ring_file_(std::move(ring_file)),
+      own_ring_(std::move(ring)),
+      own_bell_(std::move(bell)),
+      writer_(ring_in(*own_ring_)) {}
+
+ShmLink::~ShmLink() {
+  writer_.ring().closed.store(true);
+  // Closing is not enough for epoll while another process holds the same file.
+  poller_.forget(peer_bell_.get());
+  poller_.forget(peer_socket_.get());
+  poller_.forget(own_socket_.get());
+}
+
+Result<void> ShmLink::offer(const std::string& socket_name, const Hello& hello, int arena_fd) {
+  const Descriptor ring_file = std::move(ring_file_);
+  TACTUS_TRY_ASSIGN(own_socket_,
+                    make_offer(socket_name, hello, arena_fd, ring_file.get(), own_bell_.get()));
+  return poller_.watch(own_socket_.get(), EPOLLRDHUP, raw(peer()));
+}
+
+Result<void> ShmLink::accept(Descriptor socket, Offer offer, PeerArenas& arenas) {
+  TACTUS_TRY_ASSIGN(peer_ring_, Mapping::of(offer.ring.get()));
+  if (peer_ring_->size() != sizeof(Ring)) {
+    return Error{ErrorCode::kCorrupt,
+                 "the peer's ring has another size; run one release throughout"};
+  }
+  TACTUS_TRY_ASSIGN(peer_arena_, arenas.map(peer(), offer.arena.get()));
+  peer_socket_ = std::move(socket);
+  peer_bell_ = std::move(offer.bell);
+  TACTUS_TRY(poller_.watch(peer_socket_.get(), EPOLLRDHUP, raw(peer())));
+  // Every write to an eventfd is a new edge, so the bell never needs reading.
+  TACTUS_TRY(poller_.watch(peer_bell_.get(), EPOLLIN | EPOLLET, kBellTag));
+  reader_.emplace(ring_in(*peer_ring_));
+  return {};
+}
+
+bool ShmLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
+  if (is_up()) return perform_batch(ops);
+  early_.push_back({{ops.begin(), ops.end()}, ticket});
+  return false;
+}
+
+bool ShmLink::perform_batch(std::span<const RemoteOp> ops) {
+  // The mapping outlasts the view, so this is what keeps an evicted node out of the arena.
+  if (hung_up_ || reader_->ring().closed.load()) {
+    hang_up();
+    return false;
+  }
+  char* arena = peer_arena_->base();
+  for (const RemoteOp& op : ops) {
+    if (!is_allowed(op, peer_arena_->size())) {
+      fail(refusal_of(op, peer_arena_->size()));
+      return false;
+    }
+    __builtin_prefetch(arena + raw(op.offset));
+  }
+  for (const RemoteOp& op : ops) perform(op, arena, op.result);
+  return true;
+}
+
+void ShmLink::send(std::string_view head, std::string_view body) {
+  const size_t size = head.size() + body.size();
+  char* out = overflow_.empty() ? writer_.reserve(kFrameHeaderBytes + size) : nullptr;
+  if (out == nullptr) out = overflow_.push(kFrameHeaderBytes + size);
+  write_raw(write_raw(write_frame_header(out, FrameKind::kMessage, size), head), body);
+}
+
+bool ShmLink::flush() {
+  while (!overflow_.empty()) {
+    const size_t written = writer_.write_some(overflow_.front());
+    if (written == 0) break;
+    overflow_.pop(written);
+  }
+  if (!writer_.publish()) return false;
+  if (claim_wake_up(writer_.ring().reader_asleep)) ring_bell();
+  return true;
+}
+
+bool ShmLink::receive_now(FabricEvents& events) {
+  for (const EarlyBatch& batch : std::exchange(early_, {})) {
+    if (is_up() && !failed() && perform_batch(batch.ops)) events.on_complete(batch.ticket);
+  }
+  const std::string_view piece = is_up() ? reader_->peek().substr(0, kMaxPieceBytes) : "";
+  if (piece.empty()) {
+    if (hung_up_) fail("the peer has stopped or left the view");
+    return true;
+  }
+  const auto deliver = [&](FrameKind kind, std::string_view message) {
+    if (kind != FrameKind::kMessage) return false;
+    events.on_message(peer(), message);
+    return true;
+  };
+  if (!frames_.feed(piece, deliver)) fail("the peer sent a damaged frame");
+  reader_->take(piece.size());
+  if (claim_wake_up(reader_->ring().writer_asleep)) ring_bell();
+  return true;
+}
+
+bool ShmLink::arm() {
+  if (hung_up_ || writer_.has_unpublished()) return false;
+  if (!overflow_.empty()) {
+    writer_.ring().writer_asleep.store(true);
+    if (!writer_.is_full()) return false;
+  }
+  if (!is_up()) return true;
+  reader_->ring().reader_asleep.store(true);
+  return early_.empty() && reader_->peek().empty();
+}
+
+void ShmLink::disarm() {
+  writer_.ring().writer_asleep.store(false, std::memory_order_relaxed);
+  if (is_up()) reader_->ring().reader_asleep.store(false, std::memory_order_relaxed);
+}
+
+void ShmLink::ring_bell() { eventfd_write(own_bell_.get(), 1); }
+
+}  // namespace tactus

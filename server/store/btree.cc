@@ -3,6 +3,8 @@
 
 #include <utility>
 
+#include "server/store/row_access.h"
+
 namespace tactus {
 namespace {
 
@@ -13,14 +15,6 @@ int compare_long(const Row& row, std::string_view key) {
     return order;
   }
   return int{size > key.size()} - int{size < key.size()};
-}
-
-// Copies a row's key, unless the row has been freed.
-bool copy_key(RowRef ref, std::string& key) {
-  key.resize(ref.row->key_size.load(std::memory_order_relaxed));
-  racy_copy(key.data(), ref.row->bytes(), key.size());
-  order_accesses();
-  return ref.current();
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ namespace {
 
 // A walk goes in order of position: the low half of the hash with its bits reversed. A bucket holds
 // one run of positions, which a split cuts in two, so no resize moves a row across the cursor.
-constexpr uint64_t kPositions = uint64_t{1} << 32;
+constexpr uint64_t kPositions = WalkCursor::kPositions;
 
 // Its own inverse.
 constexpr uint64_t reversed(uint64_t hash) {
@@ -29,35 +29,30 @@ constexpr uint64_t run_length(uint64_t bucket, uint64_t buckets) {
   return kPositions / (split ? 2 * unsplit : unsplit);
 }
 
-// Picks, of the rows that it is offered, the first at or after a cursor. Offsets break ties.
+// Picks, of the rows that it is offered, the first at or after a cursor. Keys break ties.
 class NextRow {
  public:
-  NextRow(const Arena& arena, const WalkCursor& cursor)
-      : arena_(arena), from_(cursor.next_position, cursor.next_row) {}
+  explicit NextRow(const WalkCursor& cursor) : from_(cursor.next_position, cursor.next_key) {}
 
   void offer(RowRef ref) {
-    std::array<char, kMaxRowSlotBytes> key;
-    const size_t size = ref.row->key_size.load(std::memory_order_relaxed);
-    racy_copy(key.data(), ref.row->bytes(), size);
-    order_accesses();
-    if (!ref.current()) return;
-    const Place place(reversed(hash_key({key.data(), size})), arena_.offset_of(ref.row));
-    if (place < from_ || (row_ && place >= place_)) return;
+    if (!copy_key(ref, offered_.second)) return;
+    offered_.first = reversed(hash_key(offered_.second));
+    if (offered_ < from_ || (row_ && offered_ >= place_)) return;
     row_ = ref;
-    place_ = place;
+    place_.swap(offered_);
   }
 
   RowRef row() const { return row_; }
   void pass(WalkCursor& cursor) const {
     cursor.next_position = place_.first;
-    cursor.next_row = Offset{raw(place_.second) + 1};
+    cursor.next_key.assign(place_.second).push_back('\0');
   }
 
  private:
-  using Place = std::pair<uint64_t, Offset>;
+  using Place = std::pair<uint64_t, std::string>;
 
-  const Arena& arena_;
   Place from_;
+  Place offered_;
   Place place_;
   RowRef row_;
 };
@@ -142,7 +137,7 @@ std::optional<size_t> HashTable::walk_chain(WalkCursor& cursor, std::span<RowRef
   const uint64_t number = bucket_number(hash, buckets);
   const uint64_t run = run_length(number, buckets);
 
-  if (cursor.next_position % run == 0 && cursor.next_row == Offset{}) {
+  if (cursor.next_position % run == 0 && cursor.next_key.empty()) {
     size_t count = 0;
     const auto collect = [&](RowRef ref) {
       if (count++ < out.size()) out[count - 1] = ref;
@@ -156,13 +151,13 @@ std::optional<size_t> HashTable::walk_chain(WalkCursor& cursor, std::span<RowRef
   }
 
   // A merge has left the cursor inside a chain, or the chain is huge: go a row at a time.
-  NextRow next(arena_, cursor);
+  NextRow next(cursor);
   if (!visit_chain(&bucket(number), moves, seen, [&](RowRef ref) { next.offer(ref); })) {
     return std::nullopt;
   }
   if (!next.row()) {
     cursor.next_position += run - cursor.next_position % run;
-    cursor.next_row = Offset{};
+    cursor.next_key.clear();
     return 0;
   }
   next.pass(cursor);
@@ -181,7 +176,7 @@ void HashTable::prefetch_for_walk(uint64_t position) const {
 }
 
 size_t HashTable::walk(WalkCursor& cursor, std::span<RowRef> out) const {
-  if (buckets_.load() == 0) cursor.next_position = kPositions;
+  if (cursor.done || buckets_.load() == 0) cursor.next_position = kPositions;
   size_t count = 0;
   while (cursor.next_position < kPositions && count < out.size()) {
     const uint64_t position = cursor.next_position;

@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -26,14 +27,19 @@ struct IndexHint {
   uint32_t scan_leaf = 0;  // Where the last scan began.
 };
 
-// A place in a walk over a whole index.
+// A place in a walk over a whole index. It means the same in every copy of the partition.
 struct WalkCursor {
+  // For messages, not for storing. decode() yields nothing for bytes that are no cursor.
+  std::string encode() const;
+  static std::optional<WalkCursor> decode(std::string_view bytes);
+
+  static constexpr uint64_t kPositions = uint64_t{1} << 32;
+
   bool done = false;
 
   // The rest is the index's: the lowest place that it has not yet passed.
+  uint64_t next_position = 0;  // In a hash table; at most kPositions.
   std::string next_key;
-  uint64_t next_position = 0;
-  Offset next_row{};
 };
 
 // Thread-safe. Readers write nothing, never allocate and make no system call. An index holds

@@ -59,6 +59,13 @@ void free_row(Allocator& allocator, Row& row) {
   allocator.free(row_class(row.slot_size.load(kRelaxed)), allocator.arena().offset_of(&row));
 }
 
+bool copy_key(RowRef ref, std::string& key) {
+  key.resize(ref.row->key_size.load(std::memory_order_relaxed));
+  racy_copy(key.data(), ref.row->bytes(), key.size());
+  order_accesses();
+  return ref.current();
+}
+
 std::optional<Offset> row_detail::reserve_block(Allocator& allocator, Budget budget, const Row& row,
                                                 size_t value_size) {
   if (value_size > kMaxValueBlockBytes) return std::nullopt;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <string>
 #include <string_view>
 
 #include "common/bytes.h"
@@ -20,7 +21,8 @@ inline constexpr size_t kMaxInlineValueBytes = 4096;
 Row* make_row(Allocator& allocator, Budget budget, TableId table, std::string_view key,
               size_t value_size, uint64_t lock);
 
-// Frees a row that is in no index, and its value's block. The caller excludes other writers.
+// Frees a row that is in no index, and its value's block. The caller excludes other writers; if by
+// a latch, that ends here, with no end_write().
 void free_row(Allocator& allocator, Row& row);
 
 struct RowCopy {
@@ -39,6 +41,9 @@ enum class RowParts { kNone, kKey, kValue, kKeyAndValue };
 // has been freed. The sizes of parts that were not asked for are zero.
 inline std::optional<RowCopy> read_row(const Arena& arena, RowRef ref, RowParts parts, char* out,
                                        size_t room);
+
+// Copies the key, even of a busy row. False if the row has been freed.
+bool copy_key(RowRef ref, std::string& key);
 
 // The rest is for a caller that excludes other writers, by the lock word or by a latch.
 

@@ -1,5 +1,6 @@
 #include "server/store/store.h"
 
+#include "common/bytes.h"
 #include "server/store/btree.h"
 #include "server/store/hash_table.h"
 
@@ -14,6 +15,26 @@ std::unique_ptr<Index> make_index(Arena& arena, IndexKind kind) {
 }
 
 }  // namespace
+
+std::string WalkCursor::encode() const {
+  Buffer bytes;
+  bytes.put_fixed<uint8_t>(done ? 1 : 0);
+  bytes.put_varint(next_position);
+  bytes.put_sized(next_key);
+  return std::string(bytes.view());
+}
+
+std::optional<WalkCursor> WalkCursor::decode(std::string_view bytes) {
+  Reader reader(bytes);
+  const auto done = reader.fixed<uint8_t>();
+  const uint64_t position = reader.varint();
+  const std::string_view key = reader.sized();
+  if (!reader.ok() || !reader.empty() || done > 1 || position > kPositions ||
+      key.size() > kMaxRowSlotBytes) {
+    return std::nullopt;
+  }
+  return WalkCursor{done == 1, position, std::string(key)};
+}
 
 Index& Store::index(TableId table, PartitionId partition) {
   const std::scoped_lock lock(mutex_);

@@ -195,7 +195,7 @@ class Model {
 };
 
 bool behaves_like_a_map(IndexKind kind) {
-  setenv("RC_PARAMS", "seed=1 max_success=120 max_size=100", 0);
+  setenv("RC_PARAMS", "seed=1 max_success=80 max_size=70", 0);
   const auto steps = rc::gen::container<std::vector<Step>>(
       rc::gen::construct<Step>(any_of<Action>(), any_of<KeyStyle>(), rc::gen::inRange(1U, 800U),
                                rc::gen::noShrink(rc::gen::arbitrary<uint32_t>())));

@@ -106,7 +106,9 @@ TEST(Row, StaleReferenceIsRefusedEvenAfterReuse) {
   Store store(*arena);
   IndexUser user(store, IndexKind::kBtree);
   const RowRef stale = user.insert("a", "1");
+  ASSERT_TRUE(latch_row(stale));
   user.erase(stale);
+  EXPECT_EQ(latch_row(stale), std::nullopt);
   EXPECT_EQ(stale.row->lock, kFreeRowLock);
   EXPECT_EQ(read_parts(*arena, stale, RowParts::kValue), std::nullopt);
   ASSERT_EQ(user.insert("a", "2").row, stale.row);
@@ -184,6 +186,31 @@ TEST_P(EitherIndex, ShrinksWhenEmptiedAndRegrowsInTheSameMemory) {
     carved.push_back(arena->carved_bytes());
   }
   EXPECT_EQ(carved[0], carved[1]);
+}
+
+TEST_P(EitherIndex, EncodedCursorGoesOnInAnotherCopy) {
+  const auto arena = make_arena();
+  Store store(*arena);
+  std::array<IndexUser, 2> copies{{{store, GetParam(), 1}, {store, GetParam(), 2}}};
+  constexpr uint64_t kRows = 3000;
+  for (uint64_t i = 0; i < kRows; ++i) copies[0].insert(number_key(i));
+  // The same rows, left over in a larger table.
+  for (uint64_t i = 3 * kRows; i-- > 0;) copies[1].insert(number_key(i));
+  for (uint64_t i = kRows; i < 3 * kRows; ++i) copies[1].erase(copies[1].find(number_key(i)));
+
+  std::set<std::string_view> seen;
+  WalkCursor cursor;
+  for (size_t turn = 0; !cursor.done; ++turn) {
+    for (const RowRef ref : copies[turn % 2].walk(cursor)) {
+      ASSERT_TRUE(seen.insert(ref.row->key()).second);
+    }
+    const std::string bytes = cursor.encode();
+    EXPECT_FALSE(WalkCursor::decode(bytes.substr(0, bytes.size() - 1)));
+    EXPECT_FALSE(WalkCursor::decode(bytes + "x"));
+    cursor = WalkCursor::decode(bytes).value();
+  }
+  EXPECT_EQ(seen.size(), kRows);
+  EXPECT_FALSE(WalkCursor::decode(WalkCursor{false, WalkCursor::kPositions + 1}.encode()));
 }
 
 TEST(BTree, AscendingStreamsLeaveFullLeaves) {

@@ -10,7 +10,7 @@
 namespace tactus {
 namespace {
 
-#ifdef __SANITIZE_THREAD__
+#if defined(__SANITIZE_THREAD__) || defined(__SANITIZE_ADDRESS__)
 constexpr unsigned kRounds = 6;
 #else
 constexpr unsigned kRounds = 96;

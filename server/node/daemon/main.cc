@@ -1,0 +1,176 @@
+// tactus-node: gives a Node its memory, fabric, disk, sockets and threads.
+
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <csignal>
+#include <filesystem>
+#include <random>
+
+#include "common/config/flags.h"
+#include "common/config/load.h"
+#include "common/config/schema.h"
+#include "server/control/coordinator_link.h"
+#include "server/durable/rocks_disk.h"
+#include "server/durable/storage.h"
+#include "server/fabric/make_fabric.h"
+#include "server/node/node.h"
+#include "server/node/service/node_service.h"
+#include "server/procedure/library.h"
+#include "server/store/arena.h"
+
+namespace tactus {
+namespace {
+
+using namespace std::chrono_literals;
+
+// How long SIGTERM waits for the cluster to take over this node's primaries.
+constexpr Duration kHandOverLimit = 10s;
+constexpr timespec kWatchInterval{.tv_sec = 0, .tv_nsec = 100'000'000};
+
+uint64_t random_word() {
+  std::random_device source;
+  return uint64_t{source()} << 32 | source();
+}
+
+sigset_t stop_signals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGTERM);
+  sigaddset(&signals, SIGINT);
+  return signals;
+}
+
+// Before any thread starts, so that all inherit the mask.
+void prepare_process() {
+  const sigset_t signals = stop_signals();
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);  // A write past the limit then fails like one to a full disk.
+  for (const auto resource : {RLIMIT_NOFILE, RLIMIT_MEMLOCK}) {
+    rlimit limit{};
+    if (getrlimit(resource, &limit) != 0) continue;
+    limit.rlim_cur = limit.rlim_max;
+    setrlimit(resource, &limit);
+  }
+}
+
+Result<void> load_plugins(Library& library, const ClusterSettings& cluster) {
+  namespace fs = std::filesystem;
+  std::error_code absent;
+  const fs::path program = fs::read_symlink("/proc/self/exe", absent);
+  const fs::path installed = program.parent_path().parent_path() / "lib" / "tactus";
+  if (fs::is_directory(installed, absent)) TACTUS_TRY(library.load(installed.string()));
+  for (const std::string& plugin : cluster.plugins) {
+    const bool loaded = fs::equivalent(plugin, installed, absent) ||
+                        (fs::is_regular_file(plugin, absent) &&
+                         fs::equivalent(fs::path(plugin).parent_path(), installed, absent));
+    if (!loaded) TACTUS_TRY(library.load(plugin));
+  }
+  return {};
+}
+
+std::vector<std::string> coordinator_addresses(const Settings& settings) {
+  std::vector<std::string> addresses;
+  addresses.reserve(settings.coordinators.size());
+  for (const CoordinatorSettings& one : settings.coordinators) addresses.push_back(one.address);
+  return addresses;
+}
+
+// Returns when the node has stopped by itself, or should be stopped.
+Result<void> watch(Node& node, NodeService& service) {
+  const sigset_t signals = stop_signals();
+  Instant give_up = kNever;
+  while (true) {
+    const int signal = sigtimedwait(&signals, nullptr, &kWatchInterval);
+    if (std::optional<Result<void>> status = node.exit_status()) return *std::move(status);
+    service.set_serving(node.serving());
+    if (signal == SIGINT || (signal == SIGTERM && give_up != kNever)) return {};
+    if (signal == SIGTERM) {
+      log_info("handing this node's primaries over before stopping");
+      node.leave();
+      give_up = host_clock().now() + kHandOverLimit;
+    }
+    if (host_clock().now() >= give_up) {
+      log_warning("no hand-over within {}; stopping all the same", format_duration(kHandOverLimit));
+      return {};
+    }
+  }
+}
+
+// One life of the node, on the data folder as it is.
+Result<void> run_node(const Settings& settings, const NodeSettings& self, const Library& library) {
+  const ClusterSettings& cluster = settings.cluster;
+  TACTUS_TRY_ASSIGN(const auto disk, open_rocks_disk(self.data_dir));
+  TACTUS_TRY_ASSIGN(const auto storage, Storage::open(*disk, self.id, random_word()));
+  TACTUS_TRY_ASSIGN(const auto arena,
+                    Arena::create({.limit_bytes = cluster.memory_limit,
+                                   .shared = cluster.fabric == FabricKind::kShm}));
+  TACTUS_TRY_ASSIGN(const auto fabric,
+                    make_fabric(cluster, self, {arena->base(), arena->size(), arena->fd()}));
+  const auto link = make_grpc_coordinator_link(coordinator_addresses(settings));
+
+  std::unique_ptr<NodeService> service;  // Outlives the node, to send its last answers.
+  Node node(cluster, self,
+            {.clock = host_clock(),
+             .arena = *arena,
+             .fabric = *fabric,
+             .link = *link,
+             .storage = *storage,
+             .library = library,
+             .seed = random_word(),
+             .pid = static_cast<uint32_t>(getpid())});
+  TACTUS_TRY_ASSIGN(service, NodeService::start(self.address, node));
+  log_info("node {} (Tactus {}) listens on {}, with {} of memory and its data in {}", raw(self.id),
+           TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);
+
+  const ActorThreads threads(node.actors());
+  Result<void> outcome = watch(node, *service);
+  service->stop();
+  return outcome;
+}
+
+Result<void> run_daemon(const std::string& config, NodeId id) {
+  TACTUS_TRY_ASSIGN(Settings settings, load_settings(config));
+  const auto self = std::find_if(settings.nodes.begin(), settings.nodes.end(),
+                                 [id](const NodeSettings& node) { return node.id == id; });
+  if (self == settings.nodes.end()) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("{} has no [[node]] with id = {}", config, raw(id))};
+  }
+  set_log_level(settings.cluster.log_level);
+  settings.cluster.memory_limit = memory_limit_in_force(settings.cluster);
+  Library library;
+  TACTUS_TRY(load_plugins(library, settings.cluster));
+
+  Result<void> outcome = run_node(settings, *self, library);
+  if (outcome.ok() || outcome.error().code != ErrorCode::kCorrupt) return outcome;
+  // Only once: a disk that damages an empty folder too will not get better.
+  TACTUS_TRY_ASSIGN(const std::string aside, set_aside_damaged(self->data_dir));
+  log_warning("the data folder is damaged: {}. Its files are now in {}; {}",
+              outcome.error().message, aside,
+              "this node starts empty, and is rebuilt from the other copies");
+  return run_node(settings, *self, library);
+}
+
+}  // namespace
+}  // namespace tactus
+
+int main(int argc, char** argv) {
+  using namespace tactus;
+  std::string config;
+  uint16_t id = 0;
+  Flags flags("tactus-node", "Runs one node of a Tactus cluster.");
+  flags.option("--config", config, "The cluster's settings").value_name("FILE").required();
+  flags.option("--id", id, "Which [[node]] of the file this is", 1, kMaxNodeId).required();
+  flags.footer(
+      "SIGTERM hands the node's primaries over and then stops it. SIGINT stops it at once.");
+  if (const std::optional<int> status = flags.parse(argc, argv)) return *status;
+
+  prepare_process();
+  const Result<void> outcome = run_daemon(config, NodeId{id});
+  if (!outcome.ok()) return flags.failure(outcome.error());
+  log_info("node {} has stopped", id);
+  return kExitDone;
+}

@@ -81,7 +81,12 @@ Command Command::subcommand(const std::string& name, const std::string& help) co
 void Command::footer(const std::string& text) const { app_->footer(text); }
 
 Option Command::flag(const std::string& names, bool& target, const std::string& help) const {
-  return Option(app_->add_flag_callback(names, [&target] { target = true; }, help));
+  return flag(names, [&target] { target = true; }, help);
+}
+
+Option Command::flag(const std::string& names, std::function<void()> given,
+                     const std::string& help) const {
+  return Option(app_->add_flag_callback(names, std::move(given), help));
 }
 
 Option Command::custom(const std::string& names, Parser parse, const std::string& help) const {

@@ -66,6 +66,7 @@ class Command {
   void footer(const std::string& text) const;
 
   Option flag(const std::string& names, bool& target, const std::string& help) const;
+  Option flag(const std::string& names, std::function<void()> given, const std::string& help) const;
   Option option(const std::string& names, std::string& target, const std::string& help) const;
 
   // A repeated option, with one value each time; or all the remaining positional arguments.

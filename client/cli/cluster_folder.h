@@ -1,0 +1,50 @@
+// The folder of a cluster on one host: cluster.toml, the daemons' data, logs/ and run/.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "client/cli/daemon.h"
+#include "client/cli/host.h"
+#include "common/settings.h"
+
+namespace tactus::cli {
+
+// A local cluster's ports are its coordinator's and the next 49.
+inline constexpr unsigned kLocalPorts = 50;
+inline constexpr unsigned kMaxLocalNodes = (kLocalPorts - 1) / 2;
+
+// While it lives, no other `tactus` starts, stops or resizes the cluster.
+class ClusterFolder {
+ public:
+  // Waits for its turn. Without `create`, fails unless a cluster has been started in the folder.
+  static Result<ClusterFolder> open(const std::string& dir, bool create);
+
+  const std::string& dir() const { return dir_; }  // Absolute.
+  std::string config_path() const { return dir_ + "/cluster.toml"; }
+  bool has_config() const;
+
+  Result<Settings> load() const;
+
+  // Each checks the result and only then replaces cluster.toml. change() keeps the user's comments.
+  Result<void> write(const std::string& text) const;
+  Result<void> change(const Settings& before, const Settings& after) const;
+
+  // Coordinators first.
+  std::vector<Daemon> daemons(const Settings& settings) const;
+
+ private:
+  ClusterFolder(std::string dir, Descriptor turn) : dir_(std::move(dir)), turn_(std::move(turn)) {}
+
+  std::string dir_;
+  Descriptor turn_;
+};
+
+// A node on loopback, with the lowest of the cluster's ports that nothing in `settings` has.
+Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id);
+
+// The value for --cluster.
+std::string cluster_address(const Settings& settings);
+
+}  // namespace tactus::cli

@@ -1,0 +1,69 @@
+#include "client/cli/waiting.h"
+
+#include <algorithm>
+#include <set>
+#include <thread>
+
+#include "client/cli/words.h"
+#include "common/config/units.h"
+#include "common/log.h"
+
+namespace tactus::cli {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kReportInterval = 2s;
+constexpr Duration kLongestPause = 100ms;
+
+std::string progress_of(const Result<ClusterStatus>& status) {
+  std::string text;
+  if (!status.ok()) return text;
+  for (const NodeStatus& node : status->nodes) {
+    if (!node.progress.empty()) text += fmt::format("; node {}: {}", node.id, node.progress);
+  }
+  return text;
+}
+
+}  // namespace
+
+Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacle) {
+  Instant last_progress = host_clock().now();
+  Instant last_report = last_progress;
+  std::set<std::string> seen;  // So that going round in circles is not taken for progress.
+  std::string reported;
+  for (Duration pause = 5ms;; pause = std::min(pause * 5 / 4, kLongestPause)) {
+    const Result<ClusterStatus> status = client.status();
+    TACTUS_TRY_ASSIGN(const std::string missing, obstacle(status));
+    if (missing.empty()) return {};
+
+    const Instant now = host_clock().now();
+    const std::string progress = progress_of(status);
+    if (seen.insert(progress).second) last_progress = now;
+    if (now - last_progress > patience) {
+      return Error{ErrorCode::kUnavailable,
+                   fmt::format("gave up after {} without progress: {}", format_duration(patience),
+                               printable(missing))};
+    }
+    if (now - last_report >= kReportInterval && missing + progress != reported) {
+      reported = missing + progress;
+      last_report = now;
+      fmt::print(stderr, "waiting: {}\n", printable(reported));
+    }
+    std::this_thread::sleep_for(pause);
+  }
+}
+
+std::string why_unhealthy(const Result<ClusterStatus>& status) {
+  if (!status.ok()) return status.error().message;
+  if (status->leader && status->healthy) return "";
+  return status->problem.empty() ? "the cluster is not healthy yet" : status->problem;
+}
+
+const NodeStatus* find_node(const ClusterStatus& status, unsigned id) {
+  const auto found = std::find_if(status.nodes.begin(), status.nodes.end(),
+                                  [id](const NodeStatus& node) { return node.id == id; });
+  return found == status.nodes.end() ? nullptr : &*found;
+}
+
+}  // namespace tactus::cli

@@ -1,5 +1,19 @@
 # The kinds of target in this project.
 
+# What a user runs: the four programs and the plugins beside them, without tests or examples.
+add_custom_target(tactus_programs)
+function(tactus_collect_programs)
+  foreach(program tactus tactus-node tactus-coordinator tactus-bench)
+    if(TARGET ${program})
+      add_dependencies(tactus_programs ${program})
+    endif()
+  endforeach()
+endfunction()
+cmake_language(DEFER CALL tactus_collect_programs)
+
+# The tests that have the label "concurrent".
+add_custom_target(tactus_concurrent_tests)
+
 # tactus_library(NAME SOURCES ... [USES ...]): the static library tactus_NAME.
 function(tactus_library name)
   cmake_parse_arguments(ARG "" "" "SOURCES;USES" ${ARGN})
@@ -41,6 +55,10 @@ function(tactus_add_plugin name)
   target_link_libraries(${name} PRIVATE tactus_procedure_api)
   set_target_properties(${name} PROPERTIES PREFIX ""
                         LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib/tactus)
+  file(RELATIVE_PATH folder ${PROJECT_SOURCE_DIR} ${CMAKE_CURRENT_SOURCE_DIR})
+  if(NOT folder MATCHES "^tests/")
+    add_dependencies(tactus_programs ${name})
+  endif()
 endfunction()
 
 # tactus_test(NAME SOURCES ... [USES ...] [LABELS ...]): the GoogleTest program NAME_test.
@@ -54,4 +72,15 @@ function(tactus_test name)
                         RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
   add_test(NAME ${name} COMMAND ${name}_test)
   set_tests_properties(${name} PROPERTIES LABELS "${ARG_LABELS}" TIMEOUT 900)
+  if("concurrent" IN_LIST ARG_LABELS)
+    add_dependencies(tactus_concurrent_tests ${name}_test)
+  endif()
+endfunction()
+
+# tactus_python_test(NAME FILE): a unittest file that drives the programs through tests/cluster.
+function(tactus_python_test name file)
+  find_package(Python3 REQUIRED)
+  add_test(NAME ${name} COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/${file} -v)
+  set_tests_properties(${name} PROPERTIES TIMEOUT 900 ENVIRONMENT
+                       "PYTHONPATH=${PROJECT_SOURCE_DIR};TACTUS_BIN=${PROJECT_BINARY_DIR}/bin")
 endfunction()

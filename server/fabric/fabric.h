@@ -29,12 +29,21 @@ struct RemoteOp {
   void* result = nullptr;  // Any memory of the caller's; a CAS puts the word's old value there.
   uint64_t expected = 0;
   uint64_t desired = 0;
+  // It may take effect before READs that precede it in its batch, though never before a CAS. On
+  // rdma, an operation without this waits a network round trip for those READs.
+  bool may_pass_reads = false;
 
   static RemoteOp read(Offset offset, size_t size, void* result) {
     return {Kind::kRead, static_cast<uint32_t>(size), offset, result};
   }
   static RemoteOp cas(Offset offset, uint64_t expected, uint64_t desired, uint64_t* old) {
     return {Kind::kCas, sizeof(uint64_t), offset, old, expected, desired};
+  }
+
+  RemoteOp passing_reads() const {
+    RemoteOp op = *this;
+    op.may_pass_reads = true;
+    return op;
   }
 };
 
@@ -47,7 +56,8 @@ class FabricEvents {
   virtual void on_message(NodeId peer, std::string_view message) = 0;
   virtual void on_complete(uint64_t ticket) = 0;
   // At most once for a peer. Nothing more arrives from it, its batches never complete, and what is
-  // sent to it is dropped.
+  // sent to it is dropped. The peer may have died or closed its mesh, the path to it may be broken,
+  // or an operation was outside its arena. Silence does not prove that a peer is alive.
   virtual void on_failure(NodeId peer, std::string_view cause) = 0;
 };
 

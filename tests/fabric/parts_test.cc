@@ -297,6 +297,24 @@ TEST(SimNetwork, ANicsCasLosesTheUpdatesOfACpu) {
   EXPECT_GT(lost_updates(false), 0);
 }
 
+TEST(SimNetwork, AnOperationThatMayPassReadsDoes) {
+  Simulation simulation({.tear_chance = 1});
+  std::array<int, 2> reads_that_saw{};
+  for (int round = 0; round < 50; ++round) {
+    std::array<uint64_t, 3> seen{};
+    simulation.two.word(0) = 5;
+    simulation.one.post(kTwo,
+                        {RemoteOp::cas(Offset{0}, 5, 0, &seen[0]),
+                         RemoteOp::read(Offset{0}, 8, &seen[1]).passing_reads(),
+                         RemoteOp::cas(Offset{0}, 0, 1, &seen[2]).passing_reads()},
+                        1);
+    simulation.run_until_quiet();
+    ASSERT_EQ(std::pair(seen[0], seen[2]), std::pair(uint64_t{5}, uint64_t{0}));
+    ++reads_that_saw.at(seen[1]);
+  }
+  EXPECT_EQ(std::ranges::count(reads_that_saw, 0), 0);
+}
+
 TEST(SimNetwork, ASilentCutHoldsTrafficInOrderAndAReportedOneBreaksIt) {
   Simulation simulation({});
   simulation.one.endpoint().send(kTwo, "a", {});

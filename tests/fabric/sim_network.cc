@@ -173,6 +173,7 @@ class SimNetwork::Wires {
       return true;
     }
     batch->spread = random_.chance(options_.tear_chance);
+    if (batch->spread) reorder(batch->ops);
     carry(side, arrival(side), [this, batch] { advance(batch, false); });
     return false;
   }
@@ -250,6 +251,16 @@ class SimNetwork::Wires {
       side.connection->broken = true;
       if (reported) fail(side.reversed(), "the peer closed its mesh");
     });
+  }
+
+  void reorder(std::vector<RemoteOp>& ops) {
+    for (size_t next = 1; next < ops.size(); ++next) {
+      for (size_t at = next; at > 0 && ops[at].may_pass_reads &&
+                             ops[at - 1].kind == RemoteOp::Kind::kRead && random_.chance(0.5);
+           --at) {
+        std::swap(ops[at], ops[at - 1]);
+      }
+    }
   }
 
   bool needs_owner(const RemoteOp& op) const {

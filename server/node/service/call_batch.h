@@ -1,0 +1,57 @@
+// Turns the bytes of a request into Calls, and answered Calls into the bytes of replies.
+#pragma once
+
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "common/bytes.h"
+#include "common/wire/calls.h"
+#include "server/node/call.h"
+
+namespace tactus {
+
+class CallBatch;
+
+struct BatchedCall : Call {
+  CallBatch* batch = nullptr;
+};
+
+// The calls of one message, which refer to its bytes. It keeps its memory from one to the next.
+class CallBatch {
+ public:
+  // Put the message here, and then parse it.
+  Buffer& bytes() { return bytes_; }
+
+  // For a tactus.v1.CallBatch and a tactus.v1.Call. They fail if the message as a whole is
+  // malformed or too large. A call that is only invalid is given its `error`, and must not be run.
+  Result<void> parse_batch(CallOwner& owner, Instant now);
+  Result<void> parse_call(CallOwner& owner, Instant now);
+
+  std::span<BatchedCall> calls() { return {calls_.data(), encoded_calls_.size()}; }
+
+  // Takes back one of its calls, whose reply has been encoded. Returns true for the last.
+  bool retire(BatchedCall& call);
+
+  // The memory that the message takes, and all that the batch holds.
+  size_t used_bytes() const;
+  size_t reserved_bytes() const;
+
+ private:
+  Result<void> parse_calls(CallOwner& owner, Instant now);
+
+  Buffer bytes_;
+  std::vector<std::string_view> encoded_calls_;
+  std::vector<std::string_view> args_;
+  std::vector<size_t> arg_ends_;
+  std::vector<BatchedCall> calls_;
+  size_t unanswered_ = 0;
+};
+
+// Answers a call without running it.
+void refuse(Call& call, Error error, Refusal refusal = Refusal::kNone);
+
+// Refers to the call.
+wire::Reply reply_of(const Call& call);
+
+}  // namespace tactus

@@ -1,0 +1,177 @@
+#include "server/node/service/node_service.h"
+
+#include <grpcpp/alarm.h>
+#include <grpcpp/ext/proto_server_reflection_plugin.h>
+#include <grpcpp/health_check_service_interface.h>
+#include <pthread.h>
+
+#include <algorithm>
+#include <thread>
+#include <unordered_map>
+
+#include "common/rpc/rpc.h"
+#include "server/node/service/exchanges.h"
+
+namespace tactus {
+namespace {
+
+using service::Completion;
+using service::Exchange;
+
+// How often streams that wait for the node's room look for it.
+constexpr int kRoomPollMs = 1;
+// How long a stopping service tries to send its last replies.
+constexpr int kLastRepliesMs = 500;
+
+gpr_timespec after_ms(int milliseconds) {
+  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                      gpr_time_from_millis(milliseconds, GPR_TIMESPAN));
+}
+
+class GrpcService final : public NodeService, private service::Host {
+ public:
+  GrpcService(CallSink& sink, const ServiceLimits& bounds) : sink_(&sink) { limits = bounds; }
+
+  Result<void> listen(const std::string& address) {
+    grpc::EnableDefaultHealthCheckService(true);
+    grpc::reflection::InitProtoReflectionServerBuilderPlugin();
+    grpc::ServerBuilder builder;
+    builder.RegisterService(&database);
+    queue = builder.AddCompletionQueue();
+    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, &port_));
+    set_serving(false);
+    await<service::SingleCall>();
+    await<service::BatchStream>();
+    thread_ = std::thread([this] { serve(); });
+    return {};
+  }
+
+  ~GrpcService() override {
+    if (server_ != nullptr) {
+      stop();
+      while (calls > 0) std::this_thread::sleep_for(std::chrono::milliseconds(kRoomPollMs));
+      grpc::Alarm alarm;
+      Completion close = [this](bool /*ok*/) { end_exchanges(); };
+      alarm.Set(queue.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &close);
+      server_->Shutdown(after_ms(kLastRepliesMs));
+      thread_.join();
+    }
+    queue->Shutdown();
+    void* tag = nullptr;
+    for (bool ok = false; queue->Next(&tag, &ok);) {
+    }
+  }
+
+  uint16_t port() const override { return static_cast<uint16_t>(port_); }
+
+  void set_serving(bool serving) override {
+    grpc::HealthCheckServiceInterface& health = *server_->GetHealthCheckService();
+    health.SetServingStatus("", serving);
+    health.SetServingStatus(v1::Database::service_full_name(), serving);
+  }
+
+  void stop() override {
+    set_serving(false);
+    const std::lock_guard lock(sink_mutex_);
+    sink_ = nullptr;
+  }
+
+ private:
+  void serve() {
+    pthread_setname_np(pthread_self(), "service");
+    while (!closing || !exchanges_.empty()) {
+      void* tag = nullptr;
+      bool ok = false;
+      const gpr_timespec until =
+          waiting_for_room_.empty() ? gpr_inf_future(GPR_CLOCK_MONOTONIC) : after_ms(kRoomPollMs);
+      const bool completed = queue->AsyncNext(&tag, &ok, until) == grpc::CompletionQueue::GOT_EVENT;
+      if (completed) (*static_cast<Completion*>(tag))(ok);
+      while (!waiting_for_room_.empty() && has_room()) {
+        Exchange* const exchange = waiting_for_room_.front();
+        waiting_for_room_.pop_front();
+        exchanges_.at(exchange).waiting_for_room = false;
+        exchange->resume();
+      }
+    }
+  }
+
+  void end_exchanges() {
+    closing = true;
+    std::vector<Exchange*> all;
+    all.reserve(exchanges_.size());
+    for (const auto& [exchange, entry] : exchanges_) all.push_back(exchange);
+    for (Exchange* const exchange : all) exchange->resume();
+  }
+
+  template <typename Kind>
+  void await() {
+    auto exchange = std::make_unique<Kind>(static_cast<Host&>(*this));
+    Exchange* const key = exchange.get();
+    exchanges_[key].exchange = std::move(exchange);
+  }
+
+  void accept_call() override { await<service::SingleCall>(); }
+
+  bool accept_stream() override {
+    await<service::BatchStream>();
+    return ++streams <= limits.streams;
+  }
+
+  void resume_later(Exchange& exchange) override {
+    if (!std::exchange(exchanges_.at(&exchange).waiting_for_room, true)) {
+      waiting_for_room_.push_back(&exchange);
+    }
+  }
+
+  void destroy(Exchange& exchange) override {
+    if (exchanges_.at(&exchange).waiting_for_room) std::erase(waiting_for_room_, &exchange);
+    exchanges_.erase(&exchange);
+  }
+
+  void dispatch(CallBatch& batch) override {
+    CallOwner& owner = *batch.calls().front().owner;
+    calls += batch.calls().size();
+    bytes += batch.used_bytes();
+    to_run_.clear();
+    refused_.clear();
+    {
+      const std::lock_guard lock(sink_mutex_);
+      for (Call& call : batch.calls()) {
+        if (sink_ == nullptr && !call.error) {
+          refuse(call, {ErrorCode::kUnavailable, "the node is stopping"}, Refusal::kWrongNode);
+        }
+        (call.error ? refused_ : to_run_).push_back(&call);
+      }
+      if (!to_run_.empty()) sink_->submit(to_run_);
+    }
+    if (!refused_.empty()) owner.on_replies(refused_);
+  }
+
+  struct Owned {
+    std::unique_ptr<Exchange> exchange;
+    bool waiting_for_room = false;
+  };
+
+  std::mutex sink_mutex_;
+  CallSink* sink_;  // Null once stopped.
+  int port_ = 0;
+  std::unique_ptr<grpc::Server> server_;
+  std::thread thread_;
+
+  // The queue's thread's own.
+  std::unordered_map<Exchange*, Owned> exchanges_;
+  std::deque<Exchange*> waiting_for_room_;
+  std::vector<Call*> to_run_;
+  std::vector<Call*> refused_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<NodeService>> NodeService::start(const std::string& address, CallSink& sink,
+                                                        const ServiceLimits& limits) {
+  auto service = std::make_unique<GrpcService>(sink, limits);
+  TACTUS_TRY(service->listen(address));
+  return std::unique_ptr<NodeService>(std::move(service));
+}
+
+}  // namespace tactus

@@ -2,3 +2,15 @@
 tactus_library(interactive SOURCES interactive/read_set.cc interactive/transaction.cc
                                    interactive/workspace.cc interactive/write_buffer.cc
                USES tactus_common tactus_wire)
+
+tactus_library(client SOURCES client.cc snapshot.cc dispatch/dispatcher.cc
+                              dispatch/dispatcher_loop.cc dispatch/pending_call.cc
+                              rpc/coordinators.cc rpc/node_streams.cc
+               USES tactus_interactive)
+target_link_libraries(tactus_client PRIVATE tactus_admin_grpc tactus_config tactus_rpc)
+
+foreach(folder cli examples/bank)
+  if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
+    add_subdirectory(${folder})
+  endif()
+endforeach()

@@ -1,0 +1,228 @@
+#include "client/rpc/coordinators.h"
+
+#include <grpcpp/grpcpp.h>
+
+#include <algorithm>
+#include <mutex>
+#include <set>
+#include <thread>
+
+#include "common/log.h"
+#include "common/rpc/rpc.h"
+#include "tactus/v1/admin.grpc.pb.h"
+
+namespace tactus {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kLongestWait = 24h;
+constexpr Duration kPauseBetweenTries = 50ms;
+// Once a follower has answered, how long a leader may still take.
+constexpr Duration kLeaderGrace = 1s;
+
+gpr_timespec after(Duration timeout) {
+  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                      gpr_time_from_nanos(std::min(timeout, kLongestWait).count(), GPR_TIMESPAN));
+}
+
+NodeStatus from_proto(const v1::NodeStatus& node) {
+  return {.id = node.id(),
+          .state = node.state(),
+          .pid = node.pid(),
+          .data_dir = node.data_dir(),
+          .address = node.address(),
+          .region = node.region(),
+          .clock_offset_ns = node.clock_offset_ns(),
+          .clock_drift_ppm = node.clock_drift_ppm(),
+          .clock_error_ns =
+              node.has_clock_error_ns() ? std::optional(node.clock_error_ns()) : std::nullopt,
+          .memory_bytes = node.memory_bytes(),
+          .commits = node.commits(),
+          .conflicts = node.conflicts(),
+          .progress = node.progress()};
+}
+
+ClusterStatus from_proto(const v1::ClusterStatus& message) {
+  ClusterStatus status{.cluster_id = message.cluster_id(),
+                       .leader = message.leader(),
+                       .serving = message.serving(),
+                       .healthy = message.healthy(),
+                       .problem = message.problem(),
+                       .view = message.view(),
+                       .committed_epoch = message.committed_epoch(),
+                       .protocol = message.protocol(),
+                       .fabric = message.fabric(),
+                       .replicas = message.replicas(),
+                       .workers = message.workers()};
+  for (const v1::CoordinatorStatus& coordinator : message.coordinators()) {
+    status.coordinators.push_back({coordinator.address(), coordinator.pid(), coordinator.leader()});
+  }
+  for (const v1::NodeStatus& node : message.nodes()) status.nodes.push_back(from_proto(node));
+  for (const v1::PartitionStatus& partition : message.partitions()) {
+    status.partitions.push_back({partition.primary(),
+                                 {partition.backups().begin(), partition.backups().end()},
+                                 {partition.rebuilding().begin(), partition.rebuilding().end()}});
+  }
+  return status;
+}
+
+std::string describe(const grpc::Status& status) {
+  if (status.error_code() == grpc::DEADLINE_EXCEEDED) return "it did not answer in time";
+  if (status.error_code() == grpc::UNIMPLEMENTED) return "it is not a Tactus coordinator";
+  return status.error_message();
+}
+
+// One coordinator's part in status().
+struct Inquiry {
+  std::shared_ptr<v1::Admin::Stub> stub;
+  grpc::ClientContext context;
+  std::unique_ptr<grpc::ClientAsyncResponseReader<v1::ClusterStatus>> rpc;
+  v1::ClusterStatus answer;
+  grpc::Status status;
+};
+
+class GrpcCoordinators final : public Coordinators {
+ public:
+  explicit GrpcCoordinators(std::vector<std::string> addresses)
+      : addresses_(std::move(addresses)), stubs_(addresses_.size()) {}
+
+  Result<ClusterStatus> status(Duration timeout) override {
+    TACTUS_TRY_ASSIGN(Answer answer, ask_all(timeout));
+    return std::move(answer.status);
+  }
+
+  Result<void> add_node(uint32_t node, Duration timeout) override {
+    return ask_leader(&v1::Admin::Stub::AddNode, node, timeout);
+  }
+
+  Result<void> remove_node(uint32_t node, Duration timeout) override {
+    return ask_leader(&v1::Admin::Stub::RemoveNode, node, timeout);
+  }
+
+  void cancel() override {
+    const std::lock_guard lock(mutex_);
+    cancelled_ = true;
+    for (std::vector<Inquiry>* const round : rounds_) cancel_all(*round);
+  }
+
+ private:
+  using NodeMethod = grpc::Status (v1::Admin::Stub::*)(grpc::ClientContext*, const v1::NodeRequest&,
+                                                       v1::NodeReply*);
+  struct Answer {
+    ClusterStatus status;
+    std::shared_ptr<v1::Admin::Stub> from;
+  };
+
+  static void cancel_all(std::vector<Inquiry>& round) {
+    for (Inquiry& inquiry : round) inquiry.context.TryCancel();
+  }
+
+  Result<Answer> ask_all(Duration timeout) {
+    grpc::CompletionQueue queue;
+    std::vector<Inquiry> round(addresses_.size());
+    start(round, queue, timeout);
+    const Inquiry* const best = collect(round, queue);
+
+    const std::lock_guard lock(mutex_);
+    rounds_.erase(&round);
+    std::string causes;
+    for (size_t i = 0; i < round.size(); ++i) {
+      const grpc::Status& status = round[i].status;
+      if (status.ok() || status.error_code() == grpc::CANCELLED) continue;
+      // A channel that has failed goes on failing calls until its back-off ends; a new one does
+      // not.
+      stubs_[i].reset();
+      causes += fmt::format("; {}: {}", addresses_[i], describe(status));
+    }
+    if (best != nullptr) return Answer{from_proto(best->answer), best->stub};
+    return Error{ErrorCode::kUnavailable,
+                 fmt::format("cannot reach a coordinator{}; check the address and that the cluster "
+                             "is running",
+                             causes)};
+  }
+
+  void start(std::vector<Inquiry>& round, grpc::CompletionQueue& queue, Duration timeout) {
+    const std::lock_guard lock(mutex_);
+    for (size_t i = 0; i < round.size(); ++i) {
+      if (stubs_[i] == nullptr) stubs_[i] = v1::Admin::NewStub(make_channel(addresses_[i]));
+      Inquiry& inquiry = round[i];
+      inquiry.stub = stubs_[i];
+      inquiry.context.set_deadline(after(timeout));
+      inquiry.rpc = inquiry.stub->AsyncGetStatus(&inquiry.context, {}, &queue);
+      inquiry.rpc->Finish(&inquiry.answer, &inquiry.status, &inquiry);
+    }
+    rounds_.insert(&round);
+    if (cancelled_) cancel_all(round);
+  }
+
+  // Returns, once every inquiry has ended, the one with the best answer; null if none has any.
+  static const Inquiry* collect(std::vector<Inquiry>& round, grpc::CompletionQueue& queue) {
+    const Inquiry* best = nullptr;
+    gpr_timespec until = gpr_inf_future(GPR_CLOCK_MONOTONIC);
+    void* tag = nullptr;
+    bool ok = false;
+    queue.Shutdown();
+    while (queue.AsyncNext(&tag, &ok, until) == grpc::CompletionQueue::GOT_EVENT) {
+      const auto* const inquiry = static_cast<const Inquiry*>(tag);
+      if (!inquiry->status.ok()) continue;
+      best = inquiry;
+      if (best->answer.leader()) break;
+      until = after(kLeaderGrace);
+    }
+    cancel_all(round);
+    while (queue.Next(&tag, &ok)) {
+    }
+    return best;
+  }
+
+  Result<void> ask_leader(NodeMethod method, uint32_t node, Duration timeout) {
+    const Instant deadline = host_clock().now() + std::min(timeout, kLongestWait);
+    while (true) {
+      Result<void> done = ask_leader_once(method, node, deadline);
+      if (done.ok() || done.error().code != ErrorCode::kUnavailable ||
+          host_clock().now() + 2 * kPauseBetweenTries >= deadline) {
+        return done;
+      }
+      std::this_thread::sleep_for(kPauseBetweenTries);
+    }
+  }
+
+  Result<void> ask_leader_once(NodeMethod method, uint32_t node, Instant deadline) {
+    TACTUS_TRY_ASSIGN(const Answer leader, ask_all(deadline - host_clock().now()));
+    grpc::ClientContext context;
+    context.set_deadline(after(deadline - host_clock().now()));
+    v1::NodeRequest request;
+    request.set_node(node);
+    v1::NodeReply reply;
+    const grpc::Status status = (*leader.from.*method)(&context, request, &reply);
+    switch (status.error_code()) {
+      case grpc::OK:
+        return {};
+      case grpc::UNAVAILABLE:
+        return Error{ErrorCode::kUnavailable, status.error_message()};
+      case grpc::DEADLINE_EXCEEDED:
+        return Error{ErrorCode::kUnknownOutcome,
+                     "the coordinator did not answer in time; the status shows whether it acted"};
+      case grpc::PERMISSION_DENIED:
+      case grpc::UNAUTHENTICATED:
+        return Error{ErrorCode::kPermissionDenied, status.error_message()};
+      default:
+        return Error{ErrorCode::kInvalidArgument, status.error_message()};
+    }
+  }
+
+  const std::vector<std::string> addresses_;
+  std::mutex mutex_;
+  std::vector<std::shared_ptr<v1::Admin::Stub>> stubs_;
+  std::set<std::vector<Inquiry>*> rounds_;
+  bool cancelled_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Coordinators> Coordinators::create(std::vector<std::string> addresses) {
+  return std::make_unique<GrpcCoordinators>(std::move(addresses));
+}
+
+}  // namespace tactus

@@ -1,0 +1,34 @@
+// The client's side of tactus.v1.Admin, with gRPC kept out of sight.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "common/clock.h"
+#include "tactus/cluster_status.h"
+#include "tactus/result.h"
+
+namespace tactus {
+
+// Thread-safe. Each method waits for its answer.
+class Coordinators {
+ public:
+  static std::unique_ptr<Coordinators> create(std::vector<std::string> addresses);
+
+  virtual ~Coordinators() = default;
+
+  // Asks all at once, so that a silent one delays nothing. Returns the leader's answer, or else
+  // another's.
+  virtual Result<ClusterStatus> status(Duration timeout) = 0;
+
+  // These try again until a leader answers or the time is up.
+  virtual Result<void> add_node(uint32_t node, Duration timeout) = 0;
+  virtual Result<void> remove_node(uint32_t node, Duration timeout) = 0;
+
+  // Makes each status(), now and from now on, fail at once.
+  virtual void cancel() = 0;
+};
+
+}  // namespace tactus

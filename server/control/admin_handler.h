@@ -17,8 +17,8 @@ class AdminHandler {
 
   virtual v1::ClusterStatus status() = 0;
 
-  // These return once the wish is recorded; partitions move afterwards. Repeating one is harmless.
-  // They fail with kUnavailable at a coordinator that does not lead.
+  // These return once the wish is recorded; partitions move afterwards. They fail with
+  // kUnavailable where another try may succeed, as at a coordinator that does not lead.
   virtual Result<void> add_node(uint32_t node) = 0;
   virtual Result<void> remove_node(uint32_t node) = 0;
 };

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
 #include "common/actor.h"
 #include "common/settings.h"
@@ -11,7 +12,9 @@
 
 namespace tactus {
 
+namespace coordination {
 class Leader;
+}
 
 // All that a coordinator knows of the world. Each part outlives the coordinator.
 struct CoordinatorEnvironment {
@@ -44,15 +47,15 @@ class Coordinator final : public Actor, public AdminHandler {
   const std::optional<Error>& failure() const { return failure_; }
 
  private:
-  void follow_term();
-  void take_office(uint64_t term);
+  void follow_term(Instant now);
+  Result<void> take_office(uint64_t term);
   void step_down();
   bool receive_all();
   Error not_leading();
 
   const Settings settings_;
   const CoordinatorEnvironment environment_;
-  std::unique_ptr<Leader> leader_;  // Null while another leads, or nobody.
+  std::unique_ptr<coordination::Leader> leader_;  // Null while another leads, or nobody.
   Instant next_campaign_{};
   Instant next_term_check_{};
   std::optional<Error> failure_;

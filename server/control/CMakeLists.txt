@@ -1,0 +1,8 @@
+find_library(TACTUS_ROCKSDB rocksdb REQUIRED)
+
+# A node's side.
+tactus_library(control SOURCES grpc_link.cc USES tactus_control_grpc tactus_rpc)
+
+# A coordinator's side.
+tactus_library(control_server SOURCES control_server.cc rocks_metadata.cc
+               USES tactus_admin_grpc tactus_control_grpc tactus_rpc ${TACTUS_ROCKSDB})

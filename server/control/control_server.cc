@@ -1,0 +1,262 @@
+#include "server/control/control_server.h"
+
+#include <grpcpp/server.h>
+#include <grpcpp/server_builder.h>
+#include <grpcpp/server_context.h>
+
+#include <deque>
+#include <map>
+
+#include "common/rpc/rpc.h"
+#include "server/control/event_queue.h"
+#include "tactus/control/control.grpc.pb.h"
+#include "tactus/v1/admin.grpc.pb.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kMostQueued = 256;
+constexpr size_t kMostStreams = 1024;
+
+// Notices a peer whose host has vanished. Failure detection does not wait for this.
+constexpr int kKeepaliveMs = 60'000;
+
+// One node's stream. It is destroyed once its end is reported and no operation is under way.
+struct Stream {
+  ConnectionId id{};
+  grpc::ServerContext context;
+  grpc::ServerAsyncReaderWriter<control::CoordinatorMessage, control::NodeMessage> call{&context};
+  control::NodeMessage incoming;
+  std::deque<control::CoordinatorMessage> outbox;
+  bool writing = false;
+  bool closing = false;  // Takes nothing more to send.
+  bool finish_sent = false;
+  bool read_failed = false;
+  bool end_reported = false;
+  Completion on_read;
+  Completion on_written;
+};
+
+// An Admin call, from when it is awaited until it is answered.
+struct AdminCall {
+  virtual ~AdminCall() = default;
+  virtual void answer(AdminHandler& handler) = 0;
+
+  grpc::ServerContext context;
+  Completion on_arrived;
+  Completion on_answered;
+};
+
+template <typename Request, typename Reply>
+struct TypedCall final : AdminCall {
+  using Method = Result<Reply> (*)(AdminHandler&, const Request&);
+
+  void answer(AdminHandler& handler) override {
+    const Result<Reply> reply = method(handler, request);
+    if (reply.ok()) return responder.Finish(*reply, grpc::Status::OK, &on_answered);
+    const bool transient = reply.error().code == ErrorCode::kUnavailable;
+    responder.FinishWithError(
+        {transient ? grpc::UNAVAILABLE : grpc::INVALID_ARGUMENT, reply.error().message},
+        &on_answered);
+  }
+
+  Method method = nullptr;
+  Request request;
+  grpc::ServerAsyncResponseWriter<Reply> responder{&context};
+};
+
+Result<v1::ClusterStatus> get_status(AdminHandler& handler, const v1::StatusRequest& /*request*/) {
+  return handler.status();
+}
+
+Result<v1::NodeReply> add_node(AdminHandler& handler, const v1::NodeRequest& request) {
+  TACTUS_TRY(handler.add_node(request.node()));
+  return v1::NodeReply();
+}
+
+Result<v1::NodeReply> remove_node(AdminHandler& handler, const v1::NodeRequest& request) {
+  TACTUS_TRY(handler.remove_node(request.node()));
+  return v1::NodeReply();
+}
+
+class GrpcControlServer final : public ControlServer {
+ public:
+  explicit GrpcControlServer(grpc::ServerBuilder& builder) : events_(builder.AddCompletionQueue()) {
+    builder.RegisterService(&control_);
+    builder.RegisterService(&admin_);
+    builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, kKeepaliveMs);
+    builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);  // Its messages are small.
+  }
+
+  ~GrpcControlServer() override {
+    if (server_ != nullptr) server_->Shutdown(gpr_inf_past(GPR_CLOCK_MONOTONIC));
+    events_.shut_down();
+  }
+
+  Result<void> start(grpc::ServerBuilder& builder, const std::string& address) {
+    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, &port_));
+    await_stream();
+    await_call(&Admin::RequestGetStatus, get_status);
+    await_call(&Admin::RequestAddNode, add_node);
+    await_call(&Admin::RequestRemoveNode, remove_node);
+    return {};
+  }
+
+  int port() const override { return port_; }
+
+  Event receive(ConnectionId& connection, control::NodeMessage& message) override {
+    while (readable_.empty() && events_.run_one({})) {
+    }
+    if (readable_.empty()) return Event::kNothing;
+    Stream& stream = *readable_.front();
+    readable_.pop_front();
+    connection = stream.id;
+    if (stream.read_failed) {
+      stream.end_reported = stream.closing = true;
+      write_next(stream);
+      return Event::kClosed;
+    }
+    message.Swap(&stream.incoming);
+    stream.call.Read(&stream.incoming, &stream.on_read);
+    return Event::kMessage;
+  }
+
+  void send(ConnectionId connection, const control::CoordinatorMessage& message) override {
+    Stream* stream = find_open(connection);
+    if (stream == nullptr) return;
+    if (!std::exchange(stream->writing, true)) {
+      stream->call.Write(message, &stream->on_written);
+    } else if (stream->outbox.size() < kMostQueued) {
+      stream->outbox.push_back(message);
+    }
+  }
+
+  void close(ConnectionId connection) override {
+    if (Stream* stream = find_open(connection)) {
+      stream->closing = true;
+      write_next(*stream);
+    }
+  }
+
+  void wait(Duration timeout) override {
+    const Instant began = host_clock().now();
+    for (Duration left = timeout; readable_.empty() && arrived_.empty() && !events_.take_wake();) {
+      events_.run_one(left);
+      left = timeout - (host_clock().now() - began);
+      if (left <= Duration::zero()) return;
+    }
+  }
+
+  void wake() override { events_.wake(); }
+
+  bool serve(AdminHandler& handler) override {
+    const bool any = !arrived_.empty();
+    for (; !arrived_.empty(); arrived_.pop_front()) {
+      arrived_.front().call->answer(handler);
+      arrived_.front().await_next();
+    }
+    return any;
+  }
+
+ private:
+  using Admin = v1::Admin::AsyncService;
+
+  // The next call of a kind is accepted only once this one is answered, which bounds the work.
+  struct Arrival {
+    AdminCall* call;
+    std::function<void()> await_next;
+  };
+
+  grpc::ServerCompletionQueue* queue() {
+    return static_cast<grpc::ServerCompletionQueue*>(events_.get());
+  }
+
+  template <typename Requester, typename Request, typename Reply>
+  void await_call(Requester requester, Result<Reply> (*method)(AdminHandler&, const Request&)) {
+    auto owned = std::make_unique<TypedCall<Request, Reply>>();
+    auto* call = owned.get();
+    calls_[call] = std::move(owned);
+    call->method = method;
+    call->on_answered = [this, call](bool) { calls_.erase(call); };
+    call->on_arrived = [=, this](bool ok) {
+      if (ok) arrived_.push_back({call, [=, this] { await_call(requester, method); }});
+    };
+    (admin_.*requester)(&call->context, &call->request, &call->responder, queue(), queue(),
+                        &call->on_arrived);
+  }
+
+  void await_stream() {
+    awaited_ = std::make_unique<Stream>();
+    control_.RequestAttach(&awaited_->context, &awaited_->call, queue(), queue(), &on_attached_);
+  }
+
+  void on_attached() {
+    const ConnectionId id{++last_id_};
+    Stream& stream = *(streams_[id] = std::move(awaited_));
+    await_stream();
+    stream.id = id;
+    stream.on_read = [this, &stream](bool ok) {
+      stream.read_failed = !ok;
+      readable_.push_back(&stream);
+    };
+    stream.on_written = [this, &stream](bool ok) {
+      stream.writing = false;
+      if (!ok) {
+        stream.outbox.clear();
+        stream.closing = true;
+      }
+      write_next(stream);
+    };
+    stream.call.Read(&stream.incoming, &stream.on_read);
+    if (streams_.size() > kMostStreams) close(id);
+  }
+
+  Stream* find_open(ConnectionId connection) {
+    const auto found = streams_.find(connection);
+    return found == streams_.end() || found->second->closing ? nullptr : found->second.get();
+  }
+
+  // May destroy the stream. Finishing one makes its read fail, which reports its end.
+  void write_next(Stream& stream) {
+    if (stream.writing) return;
+    if (!stream.outbox.empty()) {
+      stream.writing = true;
+      stream.call.Write(stream.outbox.front(), &stream.on_written);
+      stream.outbox.pop_front();
+    } else if (stream.closing && !std::exchange(stream.finish_sent, true)) {
+      stream.writing = true;
+      stream.call.Finish({grpc::UNAVAILABLE, "the coordinator ended the stream"},
+                         &stream.on_written);
+    } else if (stream.end_reported) {
+      streams_.erase(ConnectionId{stream.id});
+    }
+  }
+
+  control::Control::AsyncService control_;
+  Admin admin_;
+  EventQueue events_;
+  std::unique_ptr<grpc::Server> server_;
+  int port_ = 0;
+
+  std::unique_ptr<Stream> awaited_;
+  std::map<ConnectionId, std::unique_ptr<Stream>> streams_;
+  std::deque<Stream*> readable_;  // Each has a message, or has ended.
+  uint64_t last_id_ = 0;
+  Completion on_attached_ = [this](bool ok) {
+    if (ok) on_attached();
+  };
+
+  std::map<AdminCall*, std::unique_ptr<AdminCall>> calls_;
+  std::deque<Arrival> arrived_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<ControlServer>> ControlServer::listen(const std::string& address) {
+  grpc::ServerBuilder builder;
+  auto server = std::make_unique<GrpcControlServer>(builder);
+  TACTUS_TRY(server->start(builder, address));
+  return server;
+}
+
+}  // namespace tactus

@@ -1,0 +1,25 @@
+// A coordinator's port: the gRPC services Control and Admin.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "server/control/admin_handler.h"
+#include "server/control/node_channel.h"
+#include "tactus/result.h"
+
+namespace tactus {
+
+// Has no thread: it runs inside receive() and wait(), which also ends for an Admin call.
+class ControlServer : public NodeChannel {
+ public:
+  // Port 0 picks a free one.
+  static Result<std::unique_ptr<ControlServer>> listen(const std::string& address);
+
+  virtual int port() const = 0;
+
+  // Answers the Admin calls that have arrived, and says whether there were any.
+  virtual bool serve(AdminHandler& handler) = 0;
+};
+
+}  // namespace tactus

@@ -1,0 +1,168 @@
+#include <grpcpp/channel.h>
+#include <grpcpp/client_context.h>
+
+#include <deque>
+#include <optional>
+
+#include "common/log.h"
+#include "common/rpc/rpc.h"
+#include "server/control/coordinator_link.h"
+#include "server/control/event_queue.h"
+#include "tactus/control/control.grpc.pb.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kMostQueued = 256;
+constexpr Duration kRetryPause = std::chrono::milliseconds(50);
+
+// Holds one stream at a time. A sender starts its write on its own thread; everything else happens
+// on the thread that receives.
+class GrpcLink final : public CoordinatorLink {
+ public:
+  explicit GrpcLink(std::vector<std::string> addresses) : addresses_(std::move(addresses)) {
+    TACTUS_CHECK(!addresses_.empty());
+  }
+
+  ~GrpcLink() override {
+    reconnect();
+    while (stream_ != nullptr) events_.run_one(kRetryPause);
+    events_.shut_down();
+  }
+
+  void send(const control::NodeMessage& message) override {
+    const std::lock_guard lock(mutex_);
+    if (!open_) return;
+    if (!std::exchange(writing_, true)) {
+      stream_->call->Write(message, &on_written_);
+    } else if (outbox_.size() < kMostQueued) {
+      outbox_.push_back(message);
+    }
+  }
+
+  Event receive(control::CoordinatorMessage& message) override {
+    connect_if_due();
+    while (news_ == Event::kNothing && events_.run_one({})) {
+    }
+    const Event event = std::exchange(news_, Event::kNothing);
+    if (event == Event::kMessage) message.Swap(&incoming_);
+    if (event != Event::kNothing) stream_->call->Read(&incoming_, &on_read_);
+    return event;
+  }
+
+  void reconnect() override {
+    if (stream_ == nullptr) return;
+    stream_->context.TryCancel();
+    if (std::exchange(news_, Event::kNothing) != Event::kNothing) end_stream();
+  }
+
+  void wait(Duration timeout) override {
+    const Instant began = host_clock().now();
+    for (Duration left = timeout; news_ == Event::kNothing && !events_.take_wake();) {
+      connect_if_due();
+      events_.run_one(stream_ ? left : std::min(left, retry_at_ - host_clock().now()));
+      left = timeout - (host_clock().now() - began);
+      if (left <= Duration::zero()) return;
+    }
+  }
+
+  void wake() override { events_.wake(); }
+
+ private:
+  // Until it ends, exactly one of these holds: it is starting, a read is under way, or `news_`
+  // waits to be received.
+  struct Stream {
+    // Its own channel, so that a connection that has gone silent is not used again.
+    std::shared_ptr<grpc::Channel> channel;
+    grpc::ClientContext context;
+    std::unique_ptr<
+        grpc::ClientAsyncReaderWriter<control::NodeMessage, control::CoordinatorMessage>>
+        call;
+    grpc::Status status;
+    bool finished = false;
+  };
+
+  void connect_if_due() {
+    if (stream_ != nullptr || host_clock().now() < retry_at_) return;
+    stream_ = std::make_unique<Stream>();
+    stream_->channel = make_channel(addresses_[current_]);
+    stream_->call = control::Control::NewStub(stream_->channel)
+                        ->AsyncAttach(&stream_->context, events_.get(), &on_started_);
+  }
+
+  void end_stream() {
+    {
+      const std::lock_guard lock(mutex_);
+      open_ = false;
+      outbox_.clear();
+    }
+    stream_->call->Finish(&stream_->status, &on_finished_);
+  }
+
+  // Tries the coordinators one after another, and pauses after each round.
+  void drop_stream_if_idle() {
+    const std::lock_guard lock(mutex_);
+    if (!stream_->finished || writing_) return;
+    log_debug("left the coordinator at {}: {}", addresses_[current_],
+              stream_->status.error_message());
+    stream_.reset();
+    current_ = (current_ + 1) % addresses_.size();
+    retry_at_ = host_clock().now() + (current_ == 0 ? kRetryPause : Duration::zero());
+  }
+
+  void on_started(bool ok) {
+    if (!ok) return end_stream();
+    const std::lock_guard lock(mutex_);
+    open_ = true;
+    news_ = Event::kConnected;
+  }
+
+  void on_read(bool ok) {
+    if (!ok) return end_stream();
+    news_ = Event::kMessage;
+  }
+
+  void on_written(bool ok) {
+    {
+      const std::lock_guard lock(mutex_);
+      if (!ok) open_ = false;  // The read fails too.
+      writing_ = open_ && !outbox_.empty();
+      if (writing_) {
+        stream_->call->Write(outbox_.front(), &on_written_);
+        outbox_.pop_front();
+      }
+    }
+    drop_stream_if_idle();
+  }
+
+  void on_finished() {
+    stream_->finished = true;
+    drop_stream_if_idle();
+  }
+
+  const std::vector<std::string> addresses_;
+  size_t current_ = 0;
+  Instant retry_at_{};
+  EventQueue events_{std::make_unique<grpc::CompletionQueue>()};
+  std::unique_ptr<Stream> stream_;  // Senders use it only while `open_`.
+  Event news_ = Event::kNothing;
+  control::CoordinatorMessage incoming_;
+
+  std::mutex mutex_;
+  bool open_ = false;
+  bool writing_ = false;
+  std::deque<control::NodeMessage> outbox_;
+
+  Completion on_started_ = [this](bool ok) { on_started(ok); };
+  Completion on_read_ = [this](bool ok) { on_read(ok); };
+  Completion on_written_ = [this](bool ok) { on_written(ok); };
+  Completion on_finished_ = [this](bool) { on_finished(); };
+};
+
+}  // namespace
+
+std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses) {
+  return std::make_unique<GrpcLink>(std::move(addresses));
+}
+
+}  // namespace tactus

@@ -1,0 +1,107 @@
+// tactus-coordinator
+#include <pthread.h>
+#include <unistd.h>
+
+#include <atomic>
+#include <csignal>
+#include <random>
+#include <thread>
+
+#include "common/config/flags.h"
+#include "common/config/load.h"
+#include "server/control/control_server.h"
+#include "server/control/rocks_metadata.h"
+#include "server/coordinator/coordinator.h"
+
+namespace tactus {
+namespace {
+
+// Turns SIGTERM and SIGINT into a flag and a wake-up.
+class StopSignals {
+ public:
+  // Before any thread starts, so that all inherit the mask.
+  static void block() {
+    const sigset_t signals = stop_set();
+    pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  }
+
+  explicit StopSignals(Actor& sleeper)
+      : waiter_([this, &sleeper] {
+          const sigset_t signals = stop_set();
+          int received = 0;
+          sigwait(&signals, &received);
+          arrived_ = true;
+          sleeper.wake();
+        }) {}
+
+  ~StopSignals() {
+    if (!arrived_) kill(getpid(), SIGTERM);
+    waiter_.join();
+  }
+
+  bool arrived() const { return arrived_; }
+
+ private:
+  static sigset_t stop_set() {
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    return signals;
+  }
+
+  std::atomic<bool> arrived_ = false;
+  std::thread waiter_;
+};
+
+uint64_t fresh_seed() {
+  std::random_device device;
+  return uint64_t{device()} << 32 | device();
+}
+
+Result<std::unique_ptr<MetadataStore>> open_store(const CoordinatorSettings& self) {
+  const CoordinatorPresence presence{self.address, static_cast<uint32_t>(getpid())};
+  return open_rocks_metadata(self.data_dir, presence);
+}
+
+Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
+  TACTUS_TRY_ASSIGN(const auto server, ControlServer::listen(self.address));
+  TACTUS_TRY_ASSIGN(const auto store, open_store(self));
+  Coordinator coordinator(settings, {host_clock(), *server, *store, fresh_seed()});
+  const StopSignals stop(coordinator);
+  log_info("coordinator {} is listening on {}", TACTUS_VERSION, self.address);
+  while (!stop.arrived()) {
+    const bool polled = coordinator.poll();
+    if (coordinator.failure()) return *coordinator.failure();
+    if (!server->serve(coordinator) && !polled) coordinator.sleep();
+  }
+  log_info("stopping; the nodes wait for the next coordinator");
+  return {};
+}
+
+int coordinator_main(int argc, const char* const* argv) {
+  std::string config;
+  unsigned id = 1;
+  Flags flags("tactus-coordinator", "Commits a Tactus cluster's epochs and keeps its membership");
+  flags.option("--config", config, "The cluster's configuration").value_name("FILE").required();
+  flags.option("--id", id, "Which [[coordinator]] of the file this is, counting from 1", 1);
+  if (const std::optional<int> status = flags.parse(argc, argv)) return *status;
+
+  const Result<Settings> settings = load_settings(config);
+  if (!settings.ok()) return flags.failure(settings.error());
+  if (id > settings->coordinators.size()) {
+    return flags.usage_error(fmt::format("--id is {}, but the last [[coordinator]] in {} is {}", id,
+                                         quote(config), settings->coordinators.size()));
+  }
+  set_log_level(settings->cluster.log_level);
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);
+  StopSignals::block();
+  const Result<void> ran = run(*settings, settings->coordinators[id - 1]);
+  return ran.ok() ? kExitDone : flags.failure(ran.error());
+}
+
+}  // namespace
+}  // namespace tactus
+
+int main(int argc, char** argv) { return tactus::coordinator_main(argc, argv); }

@@ -23,7 +23,7 @@ NodePlace TreeNode::search_ties(const Arena& arena, const TreeKey& key, unsigned
   unsigned end = first;
   for (const unsigned limit = count.get(); end < limit && keys[end].get() == key.slice.bits;
        ++end) {
-    prefetch_bytes(row(end).row(arena), sizeof(Row) + KeySlice::kLong);
+    if (key.slice.is_long()) prefetch_bytes(row(end).row(arena), sizeof(Row) + KeySlice::kLong);
   }
   while (first < end) {
     const unsigned middle = (first + end) / 2;

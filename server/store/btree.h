@@ -26,10 +26,12 @@ class BTree final : public Index {
 
   // A search that goes one node at a time, so that several can wait for memory together.
   struct Descent {
+    explicit Descent(std::string_view bytes) : key(bytes) {}
+
     TreeKey key;
     Visit parent;
     TreeNode* next = nullptr;  // Prefetched; null to start from the root.
-    bool row_asked = false;
+    bool row_asked = false;    // Whether the row that a long key ties with has been prefetched.
   };
 
   explicit BTree(Arena& arena)

@@ -2,6 +2,7 @@
 // theirs.
 #include <array>
 #include <bit>
+#include <memory>
 #include <utility>
 
 #include "server/store/btree.h"
@@ -43,6 +44,14 @@ class Group {
     unsigned steps;
   };
 
+  // Left blank until it starts: clearing a group takes as long as a search.
+  union Search {
+    Search() {}
+
+    BTree::Descent descent;
+    Chain chain;
+  };
+
   const HashTable& table(unsigned i) const {
     return static_cast<const HashTable&>(*probes_[i].index);
   }
@@ -51,22 +60,22 @@ class Group {
     Probe& probe = probes_[i];
     probe.found = {};
     if (probe.index->kind() == IndexKind::kBtree) {
-      descents_[i] = {TreeKey(probe.key.bytes)};
+      std::construct_at(&searches_[i].descent, probe.key.bytes);
       descending_ |= 1U << i;
     } else if (const Bucket* bucket = table(i).chain_of(probe.key.hash)) {
       prefetch_line(bucket);
-      chains_[i] = {bucket, 0};
+      searches_[i].chain = {bucket, 0};
       in_buckets_ |= 1U << i;
     }
   }
 
   void step_in_tree(unsigned i) {
     const auto& tree = static_cast<const BTree&>(*probes_[i].index);
-    if (tree.step(descents_[i], probes_[i].found)) descending_ &= ~(1U << i);
+    if (tree.step(searches_[i].descent, probes_[i].found)) descending_ &= ~(1U << i);
   }
 
   void step_in_chain(unsigned i) {
-    Chain& chain = chains_[i];
+    Chain& chain = searches_[i].chain;
     chain.bucket = table(i).prefetch_matches(*chain.bucket, probes_[i].key.hash);
     if (chain.bucket != nullptr && ++chain.steps < kMaxBucketsAhead) return;
     in_buckets_ &= ~(1U << i);
@@ -82,8 +91,7 @@ class Group {
   ProbeSet descending_ = 0;
   ProbeSet in_buckets_ = 0;
   ProbeSet at_rows_ = 0;
-  std::array<BTree::Descent, kGroupSize> descents_;
-  std::array<Chain, kGroupSize> chains_;
+  std::array<Search, kGroupSize> searches_;
 };
 
 }  // namespace

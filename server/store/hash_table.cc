@@ -60,7 +60,7 @@ class NextRow {
 }  // namespace
 
 // The row in a slot if it has this key, which was true of both at one moment.
-RowRef HashTable::match(const Bucket& bucket, size_t slot, HashedKey key) const {
+inline RowRef HashTable::match(const Bucket& bucket, size_t slot, HashedKey key) const {
   const PackedRow entry = bucket.get(slot);
   if (!entry.has_row()) return {};
   entry.prefetch(arena_);

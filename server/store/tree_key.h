@@ -1,7 +1,6 @@
 // Keys as a B+tree compares them.
 #pragma once
 
-#include <compare>
 #include <cstdint>
 #include <cstring>
 #include <string_view>
@@ -58,7 +57,6 @@ struct KeySlice {
 };
 
 struct TreeKey {
-  TreeKey() = default;
   explicit TreeKey(std::string_view key) : slice(KeySlice::of(key)), bytes(key) {}
 
   // The exclusive end of a Range.

@@ -1,6 +1,7 @@
 // One node of a B+tree.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 
@@ -86,7 +87,7 @@ struct TreeNode {
 
   [[gnu::always_inline]] NodePlace search(const Arena& arena, const TreeKey& key) const {
     const unsigned index = count_below(key.slice.bits);
-    if (index >= count.get() || keys[index].get() != key.slice.bits) return {index, false};
+    if (!ties_at(index, key)) return {index, false};
     if (row(index).tag() == key.slice.length && !key.slice.is_long()) return {index, true};
     return search_ties(arena, key, index);
   }
@@ -94,15 +95,19 @@ struct TreeNode {
   // Prefetches the first row that has the key's slice, and says whether there is one.
   bool prefetch_first_tie(const Arena& arena, const TreeKey& key) const {
     const unsigned index = count_below(key.slice.bits);
-    if (index >= count.get() || keys[index].get() != key.slice.bits) return false;
+    if (!ties_at(index, key)) return false;
     row(index).prefetch(arena);
     return true;
   }
 
   // The entry of the child that holds a key.
   [[gnu::always_inline]] unsigned child_index(const Arena& arena, const TreeKey& key) const {
-    const NodePlace place = search(arena, key);
-    return place.index - unsigned{!place.found && place.index != 0};
+    unsigned above = count_below(key.slice.bits);
+    if (ties_at(above, key)) [[unlikely]] {
+      const NodePlace place = search_ties(arena, key, above);
+      above = place.index + unsigned{place.found};
+    }
+    return std::max(above, 1U) - 1;  // Only a torn node has no child at or below a key.
   }
 
   SequenceLock version;
@@ -135,6 +140,11 @@ struct TreeNode {
 #pragma GCC unroll 8
     for (unsigned i = 0; i < kStride - 1; ++i) below += group[i].get() < bits;
     return below;
+  }
+
+  // The slices are compared first, because that outcome is the easier to predict.
+  [[gnu::always_inline]] bool ties_at(unsigned index, const TreeKey& key) const {
+    return keys[std::min(index, kCapacity - 1)].get() == key.slice.bits && index < count.get();
   }
 
   NodePlace search_ties(const Arena& arena, const TreeKey& key, unsigned first) const;

@@ -47,9 +47,9 @@ class Model {
       case Action::kInsertMany:
         return insert(step.count * (style_ == KeyStyle::kHuge ? 1 : 6));
       case Action::kEraseRun:
-        return erase(step.count * 4, 1);
+        return erase(size_t{step.count} * 4, 1);
       case Action::kEraseSome:
-        return erase(step.count * 4, 0.5);
+        return erase(size_t{step.count} * 4, 0.5);
       case Action::kFind:
         return find(step.count);
       case Action::kScan:

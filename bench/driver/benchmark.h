@@ -1,0 +1,44 @@
+// A whole benchmark: load, run, check.
+#pragma once
+
+#include "bench/driver/run.h"
+
+namespace tactus::bench {
+
+struct Steps {
+  bool reload = false;
+  bool skip_check = false;
+};
+
+enum class Verdict : uint8_t {
+  kOk,
+  kFailed,
+  kSkipped,
+  kUnfinished,  // The data could not be read.
+};
+
+std::string_view name_of(Verdict verdict);
+
+struct Results {
+  Description workload;
+  Plan plan;
+  ClusterStatus cluster;
+  Run run;
+  Verdict check = Verdict::kSkipped;
+  Problems problems;
+  uint64_t copies_compared = 0;
+  std::optional<Error> failure;  // Why the benchmark failed, if it did.
+
+  double txn_per_s() const;
+};
+
+// Fails only if the run could not start.
+Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan& plan,
+                          const Steps& steps);
+
+// Adds a problem for each effect that the stored data has less of than was acknowledged, or more of
+// than the calls of unknown outcome explain.
+void compare_effects(const Description& workload, const Run& run, const Effects& before,
+                     const Effects& after, Problems& problems);
+
+}  // namespace tactus::bench

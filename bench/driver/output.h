@@ -1,0 +1,19 @@
+// The three forms of a benchmark's results.
+#pragma once
+
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "bench/driver/benchmark.h"
+
+namespace tactus::bench {
+
+std::string as_text(const Results& results);
+std::string as_json(const Results& results);  // One line.
+std::string as_html(const Results& results);  // One page that needs no other file and no script.
+
+// The lines of the text, which the page shows too: a heading and what follows it.
+std::vector<std::pair<std::string, std::string>> summary_of(const Results& results);
+
+}  // namespace tactus::bench

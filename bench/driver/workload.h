@@ -1,0 +1,74 @@
+// A workload, as tactus-bench drives it. Its other half is the plugin of the same name.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "bench/driver/cluster.h"
+#include "bench/workload/job.h"
+
+namespace tactus::bench {
+
+// One of a workload's Effects.
+struct EffectKind {
+  std::string name;        // Empty if it is not in use.
+  uint64_t most_per_call;  // Bounds what a call with an unknown outcome may have added.
+};
+
+struct Description {
+  std::string name;  // Its job is NAME.run.
+  std::vector<std::string> types;
+  std::array<EffectKind, std::tuple_size_v<Effects>> effects;
+  GeneratorFactory make_generator;
+  std::string config;  // For make_generator and the job.
+
+  std::string dataset;  // What the stored data is known by.
+  std::string shape;    // In words. Stored data of another shape is replaced.
+  std::vector<TableInfo> tables;
+};
+
+class Workload {
+ public:
+  virtual ~Workload() = default;
+
+  virtual Description describe() const = 0;
+
+  // Fills the empty tables.
+  virtual Pieces load(unsigned partitions) const = 0;
+
+  // Before a run, on data that earlier runs have used.
+  virtual Result<void> tidy(Cluster& /*cluster*/) const { return {}; }
+
+  // Before a run: the effects of all earlier ones, from the stored rows.
+  virtual Result<Effects> measure(Inspector& inspector) const = 0;
+
+  // As measure(), and adds to the inspector's problems whatever is wrong with the data. The copies
+  // of every table have been checked.
+  virtual Result<Effects> check(Inspector& inspector) const = 0;
+};
+
+// Cuts the rows from `first` to `end` into spans of `size`.
+struct Spans {
+  uint64_t first;
+  uint64_t end;
+  uint64_t size;
+
+  uint64_t count() const { return (end - first + size - 1) / size; }
+  RowSpan at(uint64_t index) const {
+    return {static_cast<uint32_t>(first + index * size),
+            static_cast<uint32_t>(std::min(first + (index + 1) * size, end))};
+  }
+};
+
+// Pieces that each take `argument_for(span)`, for rows that are spread over all partitions.
+template <typename MakeArgument>
+Pieces spread(std::string_view procedure, Spans spans, unsigned partitions,
+              MakeArgument argument_for) {
+  return {spans.count(), [=](uint64_t index) {
+            return Piece{procedure, std::string(bytes_of(argument_for(spans.at(index)))),
+                         static_cast<PartitionId>(index % partitions)};
+          }};
+}
+
+}  // namespace tactus::bench

@@ -10,6 +10,7 @@
 #include "common/config/flags.h"
 #include "common/config/load.h"
 #include "server/control/control_server.h"
+#include "server/control/etcd_metadata.h"
 #include "server/control/rocks_metadata.h"
 #include "server/coordinator/coordinator.h"
 
@@ -59,14 +60,16 @@ uint64_t fresh_seed() {
   return uint64_t{device()} << 32 | device();
 }
 
-Result<std::unique_ptr<MetadataStore>> open_store(const CoordinatorSettings& self) {
+Result<std::unique_ptr<MetadataStore>> open_store(const ClusterSettings& cluster,
+                                                  const CoordinatorSettings& self) {
   const CoordinatorPresence presence{self.address, static_cast<uint32_t>(getpid())};
-  return open_rocks_metadata(self.data_dir, presence);
+  if (cluster.etcd.empty()) return open_rocks_metadata(self.data_dir, presence);
+  return open_etcd_metadata({cluster.etcd, cluster.etcd_prefix, cluster.failure_timeout}, presence);
 }
 
 Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
   TACTUS_TRY_ASSIGN(const auto server, ControlServer::listen(self.address));
-  TACTUS_TRY_ASSIGN(const auto store, open_store(self));
+  TACTUS_TRY_ASSIGN(const auto store, open_store(settings.cluster, self));
   Coordinator coordinator(settings, {host_clock(), *server, *store, fresh_seed()});
   const StopSignals stop(coordinator);
   log_info("coordinator {} is listening on {}", TACTUS_VERSION, self.address);

@@ -1,0 +1,303 @@
+// The coordinator's pure parts: the cut, placement, the clock bound and the record.
+#include <gtest/gtest.h>
+
+#include <cmath>
+#include <set>
+#include <utility>
+
+#include "common/random.h"
+#include "server/coordinator/clock_sync.h"
+#include "server/coordinator/cut.h"
+#include "server/coordinator/placement.h"
+
+namespace tactus::coordination {
+namespace {
+
+using namespace std::chrono_literals;
+
+Nodes first_nodes(size_t count) {
+  Nodes nodes;
+  for (size_t id = 1; id <= count; ++id) nodes.push_back(static_cast<NodeId>(id));
+  return nodes;
+}
+
+// View 2 runs from epoch 100; view 1 was cut at 5.
+Record running_record(size_t nodes, unsigned partitions, unsigned replicas) {
+  Record record{.cluster_id = "c",
+                .agreed = {{"protocol", "drtm"}},
+                .view = ViewNumber{2},
+                .members = first_nodes(nodes),
+                .cuts = {{Epoch{0}, Epoch{1}}, {Epoch{5}, Epoch{100}}},
+                .ceiling = Epoch{200},
+                .started_view = ViewNumber{2},
+                .started_cut = Epoch{5}};
+  record.layout = even_plan(record.members, partitions, replicas).layout;
+  for (const NodeId node : record.members) record.roster[node].disk_id = raw(node);
+  return record;
+}
+
+// The epochs with writes, in order: 5, then 101, 103 and so on. A node's state is how many of them
+// it has prepared.
+Epoch written(size_t index) { return Epoch{index == 0 ? 5 : 99 + 2 * index}; }
+
+struct Crash {
+  Reports reports;
+  Nodes present;
+  std::map<NodeId, size_t> holds;  // For nodes with their own folder, from this view.
+  size_t acknowledged = 0;
+  Nodes intact;  // Present, and with all that they ever synced.
+};
+
+Crash random_crash(const Record& record, Random& random) {
+  Crash crash{.acknowledged = random.below(5)};
+  const bool witnesses = random.chance(0.5);
+  for (const NodeId node : record.members) {
+    if (random.chance(0.2)) continue;
+    size_t prepared = crash.acknowledged + random.below(2);
+    Report report{.disk_id = raw(node), .stored_view = record.view};
+    const uint64_t fate = random.below(10);
+    if (fate == 0) prepared = random.below(prepared + 1);
+    if (fate == 1) report.disk_id = 99;
+    if (fate == 2) report.stored_view = ViewNumber{random.below(2)};
+    if (fate > 2) crash.intact.push_back(node);
+    if (fate > 5 && witnesses) report.started_view = record.view;
+    if (fate == 1 || fate == 2) {
+      prepared = 0;
+    } else {
+      crash.holds[node] = prepared;
+    }
+    // Before its first write in this view, a log may end in an aborted epoch, or be empty.
+    report.prepared = prepared > 0 ? written(prepared) : Epoch{random.below(8)};
+    report.committed = prepared > 0 ? written(prepared - 1) : Epoch{};
+    crash.reports[node] = report;
+    crash.present.push_back(node);
+  }
+  return crash;
+}
+
+bool covers(const Layout& layout, const Nodes& nodes) {
+  return std::ranges::all_of(layout, [&](const Copies& copies) {
+    return std::ranges::any_of(copies.complete, [&](NodeId node) { return has(nodes, node); });
+  });
+}
+
+void check_against_model(const Record& record, const Crash& crash, const Verdict& verdict) {
+  // Only if some partition has no intact copy and nobody knows better can anything be lost.
+  if (covers(record.layout, crash.intact)) {
+    ASSERT_GE(verdict.cut, written(crash.acknowledged));
+  }
+  ASSERT_GE(verdict.cut, record.last_cut());
+  ASSERT_TRUE(verdict.cut == written(0) || (verdict.cut > Epoch{100} && raw(verdict.cut) % 2 == 1));
+  for (const auto& [node, report] : crash.reports) {
+    ASSERT_GE(verdict.cut, report.committed);
+    if (report.started_view == record.view) {
+      ASSERT_GE(written(crash.holds.at(node)), verdict.cut) << "a running node has to rebuild";
+    }
+  }
+  for (size_t partition = 0; partition < record.layout.size(); ++partition) {
+    Nodes expected = record.layout[partition].complete;
+    std::erase_if(expected, [&](NodeId node) {
+      return !crash.holds.contains(node) || written(crash.holds.at(node)) < verdict.cut;
+    });
+    ASSERT_FALSE(expected.empty());
+    ASSERT_EQ(verdict.layout[partition].complete, expected);
+  }
+}
+
+TEST(Cut, CoversWhatWasAcknowledgedAndKeepsExactlyTheCopiesThatHoldIt) {
+  int decided = 0;
+  int refused = 0;
+  for (uint64_t seed = 1; seed <= 20'000 && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    Random random(seed);
+    const size_t nodes = random.between(1, 5);
+    const Record record = running_record(nodes, random.between(1, 8), random.between(1, nodes));
+    const Crash crash = random_crash(record, random);
+    const Verdict verdict = decide_cut(record, crash.reports, crash.present, {});
+    if (verdict.missing.empty()) {
+      ++decided;
+      check_against_model(record, crash, verdict);
+    } else {
+      ++refused;
+      EXPECT_FALSE(covers(record.layout, crash.intact));
+    }
+  }
+  EXPECT_GT(decided, 5000);
+  EXPECT_GT(refused, 2000);
+}
+
+Report restarted(NodeId node, uint64_t prepared, uint64_t stored_view = 2) {
+  return {
+      .disk_id = raw(node), .prepared = Epoch{prepared}, .stored_view = ViewNumber{stored_view}};
+}
+
+TEST(Cut, ACommitThatTheCoordinatorSawExposesAnOldDisk) {
+  const Record record = running_record(2, 2, 1);
+  const Reports reports = {{NodeId{1}, restarted(NodeId{1}, 103)},
+                           {NodeId{2}, restarted(NodeId{2}, 101)}};
+  EXPECT_EQ(decide_cut(record, reports, record.members, Epoch{102}).cut, Epoch{101});
+  EXPECT_EQ(decide_cut(record, reports, record.members, Epoch{103}).missing,
+            std::vector<size_t>{1});
+}
+
+TEST(Cut, AFolderThatMayPredateItsRebuildDoesNotCount) {
+  Record record = running_record(2, 1, 2);
+  record.view = ViewNumber{3};
+  record.layout[0].fresh = {NodeId{2}};
+  const Nodes second = {NodeId{2}};
+  EXPECT_EQ(decide_cut(record, {{NodeId{2}, restarted(NodeId{2}, 5, 2)}}, second, {}).missing,
+            std::vector<size_t>{0});
+  EXPECT_TRUE(
+      decide_cut(record, {{NodeId{2}, restarted(NodeId{2}, 5, 3)}}, second, {}).missing.empty());
+}
+
+TEST(Cut, ViewsWithoutWritesDoNotLengthenTheList) {
+  const Record record = running_record(1, 1, 1);
+  EXPECT_EQ(cuts_after(record, Epoch{5}),
+            (std::vector<Cut>{{Epoch{0}, Epoch{1}}, {Epoch{5}, Epoch{200}}}));
+  EXPECT_EQ(cuts_after(record, Epoch{101}).size(), 3);
+}
+
+TEST(Placement, IsEvenAndSpreadsEachNodesBackups) {
+  const Plan plan = even_plan(first_nodes(4), 12, 2);
+  std::set<Nodes> pairs;
+  for (size_t partition = 0; partition < 12; ++partition) {
+    const Nodes& holders = plan.layout[partition].complete;
+    ASSERT_EQ(holders.size(), 2);
+    EXPECT_EQ(raw(holders[0]), partition % 4 + 1);
+    EXPECT_NE(holders[0], holders[1]);
+    pairs.insert(holders);
+  }
+  EXPECT_EQ(pairs.size(), 12);
+}
+
+// Takes steps until the plan is final. Every rebuild succeeds.
+Plan settle(Layout held, const Census& census) {
+  const size_t needed = std::min<size_t>(census.replicas, census.roster.size());
+  for (int step = 0; step < 4; ++step) {
+    Plan plan = next_plan(held, census);
+    const bool proven = std::ranges::all_of(held, &Nodes::empty, &Copies::fresh);
+    if (proven && plan.layout == held) return plan;
+    for (size_t partition = 0; partition < held.size(); ++partition) {
+      Copies& copies = plan.layout[partition];
+      const Copies& before = held[partition];
+      const size_t trusted = before.complete.size() - before.fresh.size();
+      EXPECT_GE(copies.complete.size() - copies.fresh.size(), std::min(trusted, needed));
+      for (const NodeId node : copies.complete) EXPECT_TRUE(has(before.complete, node));
+      copies.fresh = std::exchange(copies.rebuilding, {});
+      copies.complete.insert(copies.complete.end(), copies.fresh.begin(), copies.fresh.end());
+    }
+    held = std::move(plan.layout);
+  }
+  ADD_FAILURE() << "the placement does not settle";
+  return {};
+}
+
+TEST(Placement, ReplacesLostCopiesAndReturnsToTheEvenOne) {
+  for (uint64_t seed = 1; seed <= 1000 && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    Random random(seed);
+    const Nodes all = first_nodes(random.between(3, 7));
+    const auto partitions = static_cast<unsigned>(random.between(1, 20));
+    const auto replicas = static_cast<unsigned>(random.between(2, 3));
+    const auto lost = static_cast<NodeId>(random.between(1, all.size()));
+    Layout held = even_plan(all, partitions, replicas).layout;
+    for (Copies& copies : held) std::erase(copies.complete, lost);
+    Nodes rest = all;
+    std::erase(rest, lost);
+
+    const Plan patient = next_plan(held, {replicas, all, rest, {lost}});
+    for (const Copies& copies : patient.layout) EXPECT_TRUE(copies.rebuilding.empty());
+    held = settle(held, {replicas, all, rest}).layout;
+    for (size_t partition = 0; partition < partitions; ++partition) {
+      EXPECT_EQ(held.at(partition).complete.size(), std::min<size_t>(replicas, rest.size()));
+    }
+    held = settle(held, {replicas, all, all}).layout;
+    EXPECT_EQ(held, even_plan(all, partitions, replicas).layout);
+    EXPECT_EQ(settle(held, {2, rest, all}), even_plan(rest, partitions, 2));
+  }
+}
+
+// Its rate may change at any moment.
+struct DriftingClock {
+  double nanoseconds = 0;
+  double ppm = 0;
+
+  void advance(double time) { nanoseconds += time * (1 + ppm * 1e-6); }
+  Instant now() const { return Instant(Duration(std::llround(nanoseconds))); }
+};
+
+TEST(ClockSync, TheBoundHoldsWhateverTheDelaysAndDrift) {
+  for (uint64_t seed = 1; seed <= 200; ++seed) {
+    Random random(seed);
+    DriftingClock node{random.fraction() * 1e13};
+    DriftingClock coordinator{random.fraction() * 1e13};
+    const double slowest_out = random.chance(0.5) ? 10 : 5e6;
+    const double slowest_back = random.chance(0.5) ? 10 : 5e6;
+    const auto pass = [&](double most) {
+      const double time = random.fraction() * most;
+      for (DriftingClock* clock : {&node, &coordinator}) {
+        if (random.chance(0.01)) clock->ppm = random.chance(0.5) ? kMaxDriftPpm : -kMaxDriftPpm;
+        clock->advance(time);
+      }
+    };
+    ClockSync sync;
+    for (int probe = 0; probe < 500; ++probe) {
+      const Instant sent = coordinator.now();
+      pass(slowest_out);
+      const Instant answered = node.now();
+      pass(slowest_back);
+      sync.add_sample(sent, answered, coordinator.now());
+      pass(random.chance(0.05) ? 1e10 : 1e8);
+
+      const ClockBound bound = sync.bound().value();
+      const auto age = static_cast<double>((node.now() - bound.node_time).count());
+      const double miss =
+          static_cast<double>((node.now() + bound.offset - coordinator.now()).count()) +
+          bound.drift_ppm * 1e-6 * age;
+      ASSERT_LE(std::abs(miss),
+                static_cast<double>(bound.error.count()) + bound.wander_ppm * 1e-6 * age)
+          << "seed " << seed;
+    }
+  }
+}
+
+TEST(ClockSync, MeasuresDriftAndOutlastsASlowProbe) {
+  DriftingClock node{5e9, -120};
+  DriftingClock coordinator;
+  ClockSync sync;
+  EXPECT_FALSE(sync.bound());
+  const auto probe = [&](double back) {
+    const Instant sent = coordinator.now();
+    sync.add_sample(sent, node.now(), sent + Duration(std::llround(back)));
+    node.advance(1e8);
+    coordinator.advance(1e8);
+  };
+  for (int round = 0; round < 100; ++round) probe(1e5);
+  EXPECT_NEAR(sync.bound()->drift_ppm, 120, 10);
+  probe(5e7);
+  EXPECT_LT(sync.bound()->error, 100us);
+
+  node.nanoseconds += 1e9;
+  const Duration offset = coordinator.now() - node.now();
+  probe(1e5);
+  EXPECT_LE(std::chrono::abs(sync.bound()->offset - offset), sync.bound()->error);
+}
+
+TEST(Record, SurvivesEncodingAndShowsAnyDamage) {
+  Record record = running_record(3, 4, 2);
+  record.roster[NodeId{2}].removing = true;
+  record.layout[1].rebuilding = {NodeId{1}};
+  record.layout[2].fresh = {NodeId{3}};
+  const std::string bytes = encode(record);
+  EXPECT_EQ(decode_record(bytes).value(), record);
+  for (size_t at = 1; at < bytes.size(); ++at) {
+    std::string damaged = bytes;
+    damaged[at] ^= 4;
+    EXPECT_EQ(decode_record(damaged).error().code, ErrorCode::kCorrupt);
+    EXPECT_EQ(decode_record(bytes.substr(0, at)).error().code, ErrorCode::kCorrupt);
+  }
+}
+
+}  // namespace
+}  // namespace tactus::coordination

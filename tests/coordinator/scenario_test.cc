@@ -1,0 +1,429 @@
+// The whole coordinator against scripted nodes, which check every view that they are given.
+#include <gtest/gtest.h>
+
+#include "server/coordinator/leader.h"
+#include "tests/coordinator/scripted_cluster.h"
+
+namespace tactus {
+namespace {
+
+using namespace std::chrono_literals;
+
+bool mentions(const std::string& text, std::string_view part) {
+  return text.find(part) != std::string::npos;
+}
+
+std::map<uint32_t, int> primaries_by_node(const v1::ClusterStatus& status) {
+  std::map<uint32_t, int> counts;
+  for (const v1::PartitionStatus& partition : status.partitions()) ++counts[partition.primary()];
+  return counts;
+}
+
+bool all_have_a_backup(const v1::ClusterStatus& status) {
+  return std::ranges::all_of(status.partitions(),
+                             [](const auto& partition) { return partition.backups_size() == 1; });
+}
+
+class Quiet : public testing::Test {
+ protected:
+  Quiet() { set_log_level(LogLevel::kOff); }
+};
+
+// Three nodes with two copies of each partition, under load.
+class Scenario : public Quiet {
+ protected:
+  void SetUp() override {
+    cluster.start_all();
+    ASSERT_TRUE(cluster.becomes_healthy());
+    ASSERT_TRUE(cluster.commits_within(100ms));
+  }
+
+  void go_idle() {
+    cluster.write_every = 1h;
+    cluster.run_for(100ms);
+  }
+
+  void stop_everything() {
+    cluster.coordinators.clear();
+    cluster.nodes.clear();
+  }
+
+  ScriptedCluster cluster{3, 2};
+};
+
+TEST_F(Quiet, TheFirstViewWaitsForEveryNode) {
+  ScriptedCluster cluster(3, 2);
+  cluster.start_node(1);
+  cluster.start_node(3);
+  cluster.run_for(1s);
+  cluster.start_coordinator();
+  cluster.run_for(20s);
+  EXPECT_FALSE(cluster.status().serving());
+  EXPECT_PRED2(mentions, cluster.status().problem(), "start node 2");
+
+  cluster.start_node(2);
+  ASSERT_TRUE(cluster.becomes_healthy(100ms));
+  const control::View& view = cluster.nodes[2]->view();
+  EXPECT_EQ(view.number(), 1);
+  ASSERT_EQ(view.cuts_size(), 1);
+  EXPECT_EQ(view.cuts(0).last(), 0);
+  EXPECT_EQ(view.cuts(0).next(), 1);
+  EXPECT_EQ(view.lease_wait_ns(), 0);
+  EXPECT_TRUE(cluster.status().nodes(0).has_clock_error_ns());
+}
+
+TEST_F(Quiet, ACrashBeforeTheFirstViewIsInstalledLosesNoCopy) {
+  ScriptedCluster cluster(3, 2);
+  cluster.start_all();
+  while (cluster.metadata.saves() == 0) cluster.run_for(1us);
+  cluster.coordinators.clear();
+  cluster.nodes.clear();
+  ASSERT_EQ(cluster.disks[1].view, 0);
+  cluster.start_all();
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+}
+
+TEST_F(Quiet, UnderDrtmAViewWaitsOutOldLeases) {
+  ScriptedCluster cluster(3, 2);
+  cluster.settings.cluster.protocol = ProtocolKind::kDrtm;
+  cluster.settings.cluster.lease = 200ms;
+  cluster.start_all();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  cluster.nodes.erase(1);
+  EXPECT_FALSE(cluster.commits_within(400ms));
+  EXPECT_TRUE(cluster.commits_within(100ms));
+}
+
+TEST_F(Quiet, ALoneMemberHasItsCeilingRaisedInGoodTime) {
+  ScriptedCluster cluster(1, 1);
+  cluster.start_all();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  const uint64_t ceiling = cluster.nodes[1]->ceiling();
+  cluster.nodes[1]->skip_to(ceiling - coordination::kEpochHeadroom / 4);
+  cluster.run_for(500ms);
+  const uint64_t raised = cluster.nodes[1]->ceiling();
+  EXPECT_GT(raised, ceiling);
+
+  cluster.start_coordinator();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.nodes[1]->view().cuts().rbegin()->next(), raised);
+}
+
+TEST_F(Scenario, EpochsWriteNoMetadataAndAnIdleClusterRunsNone) {
+  const uint64_t saves = cluster.metadata.saves();
+  cluster.run_for(2s);
+  EXPECT_GT(cluster.truth.acknowledged.size(), 100);
+  go_idle();
+  const uint64_t committed = cluster.status().committed_epoch();
+  cluster.run_for(60s);
+  EXPECT_EQ(cluster.status().committed_epoch(), committed);
+  EXPECT_EQ(cluster.metadata.saves(), saves);
+}
+
+TEST_F(Scenario, LostMessagesDelayEpochsButChangeNoView) {
+  cluster.network.set_faults({.loss = 0.2, .repeat = 0.2, .reorder = 0.2});
+  for (int round = 0; round < 50; ++round) ASSERT_TRUE(cluster.commits_within(2s));
+  EXPECT_EQ(cluster.status().view(), 1);
+}
+
+TEST_F(Scenario, AKilledNodeIsReplacedAtOnceAndLaterGetsItsPartitionsBack) {
+  cluster.nodes.erase(2);
+  cluster.run_for(2ms);
+  EXPECT_TRUE(cluster.commits_within(40ms));
+  EXPECT_EQ(cluster.status().nodes(1).state(), "down");
+  EXPECT_EQ(primaries_by_node(cluster.status()), (std::map<uint32_t, int>{{1, 6}, {3, 6}}));
+  cluster.run_for(2s);
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+  EXPECT_TRUE(cluster.run_until([&] { return all_have_a_backup(cluster.status()); }, 3s));
+  EXPECT_FALSE(cluster.status().healthy());
+
+  cluster.nodes.erase(3);
+  cluster.run_for(2ms);
+  EXPECT_TRUE(cluster.commits_within(40ms));
+
+  cluster.disks.erase(2);
+  cluster.start_all();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(primaries_by_node(cluster.status()), (std::map<uint32_t, int>{{1, 4}, {2, 4}, {3, 4}}));
+  EXPECT_TRUE(all_have_a_backup(cluster.status()));
+}
+
+TEST_F(Scenario, APausedNodeIsEvictedAfterTheTimeout) {
+  cluster.nodes[1]->paused = true;
+  cluster.run_for(1800ms);
+  EXPECT_EQ(cluster.status().view(), 1);
+  EXPECT_TRUE(cluster.commits_within(500ms));
+  cluster.nodes[1]->paused = false;
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Scenario, APausedCoordinatorBlamesNobody) {
+  for (const Duration pause : {1950ms, 10000ms}) {
+    cluster.coordinators[0].paused = true;
+    cluster.run_for(pause);
+    cluster.coordinators[0].paused = false;
+    EXPECT_TRUE(cluster.commits_within(1s));
+    EXPECT_TRUE(cluster.becomes_healthy());
+  }
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+}
+
+TEST_F(Scenario, APartitionWithNoCopyIsWaitedFor) {
+  cluster.nodes.erase(1);
+  cluster.nodes.erase(2);
+  cluster.run_for(30s);
+  EXPECT_FALSE(cluster.status().serving());
+  EXPECT_PRED2(mentions, cluster.status().problem(), "need nodes 1 or 2");
+
+  cluster.disks.erase(1);
+  cluster.start_node(1);
+  EXPECT_FALSE(cluster.commits_within(30s));
+  EXPECT_PRED2(mentions, cluster.status().problem(), "data of node 1 is empty");
+
+  cluster.start_node(2);
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Scenario, AnOldDiskDoesNotDragTheCutBack) {
+  const ScriptedDisk old = cluster.disks[1];
+  cluster.run_for(1s);
+  stop_everything();
+  cluster.disks[1] = old;
+  cluster.start_coordinator();
+  cluster.start_node(1);
+  cluster.start_node(2);
+  EXPECT_FALSE(cluster.commits_within(30s));
+  cluster.start_node(3);
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Scenario, ARestartWaitsAWhileForAllMembers) {
+  go_idle();
+  stop_everything();
+  cluster.start_coordinator();
+  cluster.run_for(30s);
+  cluster.start_node(1);
+  cluster.start_node(2);
+  cluster.run_for(4s);
+  cluster.start_node(3);
+  EXPECT_TRUE(cluster.becomes_healthy(100ms));
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+
+  cluster.start_coordinator();
+  cluster.nodes.erase(3);
+  EXPECT_TRUE(cluster.run_until([&] { return cluster.status().serving(); }, 5500ms));
+}
+
+TEST_F(Scenario, PlannedChangesAbortNoEpoch) {
+  cluster.write_every = 200us;
+  cluster.nodes[1]->leaving = true;
+  cluster.run_for(300ms);
+  EXPECT_EQ(cluster.exits[1], "dismissed");
+  EXPECT_TRUE(cluster.status().serving());
+  cluster.start_node(1);
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.truth.aborted, EpochSet());
+}
+
+TEST_F(Scenario, NodesThatAllLeaveComeBackComplete) {
+  go_idle();
+  for (auto& [id, node] : cluster.nodes) node->leaving = true;
+  cluster.run_for(300ms);
+  EXPECT_TRUE(cluster.nodes.empty());
+  cluster.start_all();
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+}
+
+TEST_F(Scenario, NodesAreAddedAndRemoved) {
+  EXPECT_EQ(cluster.coordinator().add_node(4).error().code, ErrorCode::kUnavailable);
+  EXPECT_EQ(cluster.coordinator().add_node(256).error().code, ErrorCode::kInvalidArgument);
+  cluster.start_node(4);
+  cluster.run_for(5s);
+  EXPECT_EQ(cluster.status().nodes(3).state(), "joining");
+  EXPECT_EQ(cluster.status().view(), 1);
+
+  ASSERT_TRUE(cluster.coordinator().add_node(4).ok());
+  EXPECT_FALSE(cluster.status().healthy());
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(primaries_by_node(cluster.status())[4], 3);
+
+  ASSERT_TRUE(cluster.coordinator().remove_node(1).ok());
+  ASSERT_TRUE(cluster.coordinator().remove_node(2).ok());
+  EXPECT_PRED2(mentions, cluster.coordinator().remove_node(3).error().message, "replicas");
+  EXPECT_FALSE(cluster.coordinator().remove_node(9).ok());
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(primaries_by_node(cluster.status()), (std::map<uint32_t, int>{{3, 6}, {4, 6}}));
+  EXPECT_EQ(cluster.status().nodes_size(), 2);
+  EXPECT_EQ(cluster.exits[1], "dismissed");
+  EXPECT_EQ(cluster.truth.aborted, EpochSet());
+}
+
+TEST_F(Scenario, StrangersAreRefused) {
+  cluster.start_node(1, 11);
+  cluster.disks[4].cluster_id = "elsewhere";
+  cluster.start_node(4);
+  cluster.start_node(5).agreed["plugin bank"] = "1f";
+  cluster.start_node(6).agreed["partitions"] = "7";
+  cluster.run_for(1s);
+  EXPECT_PRED2(mentions, cluster.exits[11], "node 1 is already running");
+  EXPECT_PRED2(mentions, cluster.exits[4], "another cluster, \"elsewhere\"");
+  EXPECT_PRED2(mentions, cluster.exits[5], "\"plugin bank\" is \"1f\" on this node and missing");
+  EXPECT_PRED2(mentions, cluster.exits[6], "set it to 12");
+  EXPECT_EQ(cluster.status().view(), 1);
+}
+
+TEST_F(Scenario, ASecondProcessTakesOverFromOneThatHasGoneSilent) {
+  cluster.nodes[1]->paused = true;
+  cluster.start_node(1, 11);
+  cluster.run_for(2500ms);
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_TRUE(cluster.exits.empty());
+}
+
+TEST_F(Scenario, SettingsChangeAcrossARestartAndTheOddNodeIsRefused) {
+  stop_everything();
+  cluster.start_all();
+  cluster.nodes[2]->agreed["protocol"] = cluster.nodes[3]->agreed["protocol"] = "lt-occ";
+  go_idle();
+  EXPECT_PRED2(mentions, cluster.exits[1], "\"protocol\" is \"pt-occ\"");
+  cluster.start_node(1).agreed["protocol"] = "lt-occ";
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.status().protocol(), "lt-occ");
+}
+
+TEST_F(Scenario, ARecordThatDoesNotFitStopsTheCoordinator) {
+  cluster.settings.cluster.partitions = 13;
+  cluster.start_coordinator();
+  cluster.run_for(1s);
+  EXPECT_PRED2(mentions, cluster.coordinator().failure().value().message, "formed with 12");
+
+  cluster.settings.cluster.partitions = 12;
+  cluster.metadata.record()[20] ^= 1;
+  cluster.start_coordinator();
+  cluster.run_for(1s);
+  EXPECT_EQ(cluster.coordinator().failure().value().code, ErrorCode::kCorrupt);
+  EXPECT_TRUE(cluster.exits.empty());
+}
+
+TEST_F(Scenario, AnOldRecordIsNotUsed) {
+  const std::string old = cluster.metadata.record();
+  cluster.start_coordinator();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  stop_everything();
+  cluster.metadata.record() = old;
+  cluster.start_all();
+  EXPECT_FALSE(cluster.commits_within(30s));
+  EXPECT_PRED2(mentions, cluster.status().problem(), "older than the data of nodes 1, 2 and 3");
+}
+
+TEST_F(Scenario, ABrokenPathGetsANewViewAndThenAnEviction) {
+  cluster.truth.broken_paths = {{1, 2}, {2, 3}};
+  ASSERT_TRUE(cluster.run_until([&] { return cluster.status().view() == 2; }, 200ms));
+  EXPECT_EQ(cluster.nodes[1]->view().members_size(), 3);
+  cluster.run_for(1s);
+  EXPECT_EQ(primaries_by_node(cluster.status()), (std::map<uint32_t, int>{{1, 6}, {3, 6}}));
+
+  cluster.run_for(120s);
+  EXPECT_LT(cluster.status().view(), 40);
+  cluster.truth.broken_paths.clear();
+  EXPECT_TRUE(cluster.becomes_healthy(40s));
+}
+
+TEST_F(Scenario, ANodeWithAHungDiskIsLeftOut) {
+  cluster.nodes[3]->disk_hangs = true;
+  cluster.run_for(9s);
+  EXPECT_EQ(cluster.status().view(), 1);
+  EXPECT_TRUE(cluster.commits_within(13s));
+  cluster.nodes[3]->disk_hangs = false;
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Quiet, ADeposedCoordinatorChangesNothing) {
+  ScriptedCluster cluster(3, 2, 1, 2);
+  cluster.start_all();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  const v1::ClusterStatus follower = cluster.coordinators[1].actor->status();
+  EXPECT_FALSE(follower.leader());
+  EXPECT_PRED2(mentions, follower.problem(), "coordinator-0");
+
+  cluster.metadata.depose(1h);
+  cluster.nodes.erase(3);
+  cluster.run_for(100ms);
+  EXPECT_EQ(cluster.nodes[1]->view().number(), 1);
+  cluster.start_node(3);
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_TRUE(cluster.coordinators[1].actor->status().leader());
+}
+
+void inject_fault(ScriptedCluster& cluster) {
+  Random& random = cluster.random;
+  const auto node = static_cast<uint32_t>(random.between(1, cluster.settings.nodes.size()));
+  const auto coordinator =
+      static_cast<unsigned>(random.below(cluster.settings.coordinators.size()));
+  const bool up = cluster.nodes.contains(node);
+  const std::vector<std::function<void()>> faults = {
+      [&] { cluster.nodes.erase(node); },
+      [&] { cluster.start_node(node); },
+      [&] { cluster.nodes.clear(); },
+      [&] {
+        if (up) cluster.nodes[node]->paused = true;
+      },
+      [&] {
+        if (up) cluster.nodes[node]->leaving = true;
+      },
+      [&] { cluster.start_coordinator(coordinator); },
+      [&] { cluster.coordinators[coordinator].paused = true; },
+      [&] { cluster.metadata.depose(Duration(random.below(3'000'000'000))); },
+      [&] { cluster.network.set_cut(static_cast<NodeId>(node), coordinator, true); },
+      [&] { cluster.network.break_connection(static_cast<NodeId>(node)); },
+      [&] { cluster.truth.broken_paths.emplace(node, node + 1); },
+      [&] { cluster.network.mend_all(); },
+      [&] { cluster.start_all(); },
+      [&] { cluster.start_all(); },
+      [&] { cluster.start_all(); },
+  };
+  faults[random.below(faults.size())]();
+}
+
+// Returns the number of acknowledged epochs.
+size_t run_with_faults(uint64_t seed) {
+  Random shape(seed);
+  const auto nodes = static_cast<unsigned>(shape.between(1, 5));
+  ScriptedCluster cluster(nodes, shape.between(1, std::min(nodes, 3U)), seed, shape.between(1, 3));
+  cluster.settings.cluster.partitions = shape.between(1, 7);
+  cluster.write_every = 40ms;
+  cluster.network.set_faults({.max_delay = 5ms, .loss = 0.05, .repeat = 0.05, .reorder = 0.05});
+  cluster.metadata.set_failure_rate(0.05);
+  cluster.start_all();
+  for (int fault = 0; fault < 25; ++fault) {
+    cluster.run_for(Duration(shape.below(shape.chance(0.5) ? 30'000'000 : 1'500'000'000)));
+    inject_fault(cluster);
+  }
+  cluster.network.mend_all();
+  cluster.metadata.set_failure_rate(0);
+  cluster.truth.broken_paths.clear();
+  const auto converged = [&] {
+    cluster.start_all();
+    return cluster.status().healthy() && cluster.commits_within(1s);
+  };
+  EXPECT_TRUE(cluster.run_until(converged, 60s)) << cluster.status().problem();
+  for (const auto& [id, exit] : cluster.exits) EXPECT_EQ(exit, "dismissed");
+  return cluster.truth.acknowledged.size();
+}
+
+TEST_F(Quiet, RandomFaultsLoseNothingAndTheClusterConverges) {
+  const char* const more = std::getenv("TACTUS_SEEDS");
+  const uint64_t seeds = more != nullptr ? std::stoull(more) : 150;
+  size_t acknowledged = 0;
+  for (uint64_t seed = 1; seed <= seeds && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    acknowledged += run_with_faults(seed);
+  }
+  EXPECT_GT(acknowledged, 20 * seeds);
+  EXPECT_EQ(run_with_faults(1), run_with_faults(1));
+}
+
+}  // namespace
+}  // namespace tactus

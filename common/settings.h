@@ -64,6 +64,8 @@ struct ClusterSettings {
   bool allow_insecure_network = false;  // Permits addresses beyond loopback.
 
   AtomicsMode rdma_atomics = AtomicsMode::kAuto;
+  unsigned rdma_traffic_class = 0;
+  unsigned rdma_service_level = 0;
 };
 
 struct CoordinatorSettings {

@@ -222,6 +222,10 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
               "Permit addresses beyond loopback, although nothing is encrypted or authenticated."),
       choice("rdma_atomics", cluster.rdma_atomics, {"auto", "mixed", "owner", "nic"},
              "Who may compare-and-swap a node's memory over rdma: auto, mixed, owner or nic."),
+      integer("rdma_traffic_class", cluster.rdma_traffic_class, 0, 255,
+              "The traffic class of rdma packets; on RoCE v2, four times their DSCP."),
+      integer("rdma_service_level", cluster.rdma_service_level, 0, 15,
+              "The service level of rdma packets; on RoCE, their VLAN priority."),
   };
 }
 

@@ -2,6 +2,7 @@
 
 #include "server/fabric/shm/shm_fabric.h"
 #include "server/fabric/tcp/tcp_fabric.h"
+#include "server/fabric/verbs/verbs_fabric.h"
 
 namespace tactus {
 
@@ -13,9 +14,9 @@ Result<std::unique_ptr<Fabric>> make_fabric(const ClusterSettings& cluster,
     case FabricKind::kTcp:
       return make_tcp_fabric(cluster, node, memory);
     case FabricKind::kRdma:
-      break;
+      return make_verbs_fabric(cluster, node, memory);
   }
-  return Error{ErrorCode::kInvalidArgument, "this build has no such fabric; use shm or tcp"};
+  return Error{ErrorCode::kInvalidArgument, "there is no such fabric; use shm, tcp or rdma"};
 }
 
 }  // namespace tactus

@@ -1,0 +1,115 @@
+// An RDMA device with the node's arena registered on it.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <string>
+
+#include "common/settings.h"
+#include "server/fabric/fabric.h"
+#include "server/fabric/verbs/handles.h"
+#include "server/fabric/verbs/ports.h"
+
+namespace tactus {
+
+// The part of a card that says how to reach a node and its arena.
+struct NodeRoute {
+  std::array<uint8_t, 16> gid{};
+  uint64_t arena_address = 0;
+  uint64_t arena_bytes = 0;
+  uint32_t arena_key = 0;
+  uint32_t responder_depth = 0;  // READs and CASes that each of its queue pairs serves at once.
+  uint16_t lid = 0;
+  uint8_t mtu = 0;
+  GidKind gid_kind{};
+  AtomicsMode atomics{};
+};
+
+// Memory that the device may read and write for this node, and peers may not.
+class RegisteredMemory {
+ public:
+  char* at(size_t offset) const { return bytes_.get() + offset; }
+
+  ibv_sge piece(size_t offset, size_t size) const {
+    return {reinterpret_cast<uintptr_t>(at(offset)), static_cast<uint32_t>(size), region_->lkey};
+  }
+
+ private:
+  friend class Device;
+
+  struct Free {
+    void operator()(char* bytes) const { std::free(bytes); }
+  };
+
+  std::unique_ptr<char, Free> bytes_;
+  Handle<ibv_mr> region_;
+};
+
+// What a work request's id says, since a failed completion says nothing else.
+struct WorkId {
+  enum class Kind : uint8_t { kSend, kReceive, kGreetingSent, kGreetingHeard };
+
+  Kind kind{};
+  uint8_t unused = 0;
+  NodeId peer{};
+  uint32_t number = 0;
+};
+static_assert(sizeof(WorkId) == sizeof(ibv_wc::wr_id));
+
+// Never kAuto. Fails if the device cannot do safely what is asked for.
+Result<AtomicsMode> choose_atomics(AtomicsMode wanted, ibv_atomic_cap cap,
+                                   const std::string& device);
+
+class Device {
+ public:
+  static Result<std::unique_ptr<Device>> open(const ClusterSettings& cluster,
+                                              const NodeSettings& node, ExposedMemory arena);
+
+  // Before each mesh: addresses may have changed since the last. `peer_pairs` is the number of its
+  // connected queue pairs, which share the device's resources.
+  Result<void> refresh(size_t peer_pairs);
+
+  const std::string& name() const { return choice_.port.device; }
+  const ClusterSettings& cluster() const { return cluster_; }
+  const ibv_device_attr& limits() const { return limits_.orig_attr; }
+  const NodeRoute& route() const { return route_; }
+  ExposedMemory arena() const { return arena_; }
+  ibv_context* context() const { return context_.get(); }
+  ibv_pd* domain() const { return domain_.get(); }
+  uint8_t port() const { return static_cast<uint8_t>(choice_.port.number); }
+  unsigned remote_access() const;
+
+  Result<RegisteredMemory> allocate(size_t bytes) const;
+
+  // Takes as much inline data as the device allows, and writes what it got to `capacity`.
+  Result<Handle<ibv_qp>> create_queue_pair(ibv_qp_type type, ibv_cq* completions,
+                                           ibv_qp_cap& capacity) const;
+  Result<void> modify(ibv_qp* pair, ibv_qp_attr attributes, unsigned mask) const;
+  ibv_ah_attr path_to(const NodeRoute& peer) const;
+
+  Error failure(std::string_view action, int error_number) const;
+
+ private:
+  Device(ClusterSettings cluster, NodeSettings node, ExposedMemory arena)
+      : cluster_(std::move(cluster)), node_(std::move(node)), arena_(arena) {}
+
+  Result<void> choose_port();
+  Result<void> open_context();
+  Result<void> register_arena();
+  Error registration_failure(uint64_t bytes, int error_number) const;
+
+  ClusterSettings cluster_;
+  NodeSettings node_;
+  ExposedMemory arena_;
+  PortChoice choice_;
+  ibv_device_attr_ex limits_{};
+  NodeRoute route_;
+  bool pages_on_demand_ = false;
+  Handle<ibv_context> context_;
+  Handle<ibv_pd> domain_;
+  Handle<ibv_mr> arena_region_;
+};
+
+}  // namespace tactus

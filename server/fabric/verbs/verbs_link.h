@@ -1,0 +1,103 @@
+// One worker's reliable-connected queue pair to one peer.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <memory>
+
+#include "server/fabric/conversation.h"
+#include "server/fabric/linked_endpoint.h"
+#include "server/fabric/queues.h"
+#include "server/fabric/verbs/device.h"
+
+namespace tactus {
+
+// The part of a card that names one queue pair.
+struct PairAddress {
+  uint32_t number = 0;
+  uint32_t first_sequence = 0;  // Random, like `tag`: a device reuses the numbers of queue pairs.
+  uint32_t tag = 0;             // Every packet for it starts with this.
+};
+
+// READ and CAS land in a registered ring, from which poll() copies their results. The conversation
+// travels as SENDs into a ring of posted receives; each SEND takes a credit and returns those owed.
+class VerbsLink : public LinkBase {
+ public:
+  static constexpr uint32_t kSlots = 32;  // For packets, in each direction.
+  static constexpr uint32_t kMaxDepth = 128;
+  static constexpr uint32_t kMinDepth = 2 * kSlots;
+
+  // It adds at most `depth + kSlots` entries to the completion queue.
+  static Result<std::unique_ptr<VerbsLink>> create(NodeId peer, const Device& device,
+                                                   ibv_cq* completions, uint32_t depth);
+
+  const PairAddress& address() const { return address_; }
+
+  // After this it can receive and serve. It sends only after start(), once the peer can too.
+  Result<void> connect(const NodeRoute& route, const PairAddress& address);
+  void start() { started_ = true; }
+  bool started() const { return started_; }
+
+  bool post(std::span<const RemoteOp> ops, uint64_t ticket);
+  void send(std::string_view head, std::string_view body) { conversation_.send(head, body); }
+  size_t backlog_bytes() const { return conversation_.outgoing().size(); }
+
+  // Rings the doorbell once, for all that has room.
+  bool flush() {
+    const bool idle = waiting_.empty() && conversation_.outgoing().empty() &&
+                      credits_owed_ < kSlots / 2 && reposted_ == received_;
+    return !idle && started_ && flush_now();
+  }
+
+  void complete(const ibv_wc& completion, FabricEvents& events);
+
+ private:
+  struct Work {
+    RemoteOp op;
+    uint64_t ticket = 0;
+    uint64_t landing = 0;  // Where its result is in the ring; only grows.
+    bool is_packet = false;
+    bool fenced = false;
+    bool ends_batch = false;
+  };
+
+  VerbsLink(NodeId peer, const Device& device, uint32_t depth, RegisteredMemory memory);
+
+  bool flush_now();
+  Result<void> repost_receives();
+  bool add_packet();
+  bool add_operation();
+  ibv_send_wr& add_request(ibv_wr_opcode opcode, ibv_sge piece, const Work& work);
+  void retire_through(uint32_t number, FabricEvents& events);
+  void receive(uint32_t slot, uint32_t size, FabricEvents& events);
+
+  const Device& device_;
+  const uint32_t depth_;
+  RegisteredMemory memory_;
+  Handle<ibv_qp> pair_;  // Destroyed first, after which the device leaves the memory alone.
+  uint32_t inline_bytes_ = 0;
+  PairAddress address_;
+  NodeRoute peer_route_;
+  uint32_t peer_tag_ = 0;
+  bool nic_does_cas_ = false;
+  bool started_ = false;
+
+  Conversation conversation_;
+  Fifo<Work> waiting_;
+  Fifo<Work> in_flight_;  // The send queue, which completes in order.
+  uint32_t retired_ = 0;
+  uint64_t landing_used_ = 0;
+  uint64_t landing_freed_ = 0;
+  uint32_t packets_sent_ = 0;
+  uint32_t packets_retired_ = 0;
+  uint32_t credits_ = kSlots;
+  uint32_t credits_owed_ = 0;
+  uint32_t received_ = 0;
+  uint32_t reposted_ = 0;
+
+  size_t chain_length_ = 0;
+  std::array<ibv_send_wr, kMaxDepth> chain_{};
+  std::array<ibv_sge, kMaxDepth> pieces_{};
+};
+
+}  // namespace tactus

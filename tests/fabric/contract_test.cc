@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 #include <poll.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -9,7 +10,9 @@
 #include <array>
 #include <csignal>
 #include <filesystem>
+#include <iostream>
 
+#include "server/fabric/verbs/ports.h"
 #include "tests/fabric/rig.h"
 
 namespace tactus {
@@ -547,6 +550,78 @@ TEST_P(HostContract, ViewsLeaveNoDescriptorBehind) {
   EXPECT_EQ(open_descriptors(), before);
 }
 
+class DeviceContract : public Contract {};
+GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(DeviceContract);
+
+TEST_P(DeviceContract, ACasUsesTheOwnersCpuOnlyWhereTheOwnerServesIt) {
+  form({kOne, kTwo});
+  read_word(one(), kTwo, 0);
+  two().paused = true;
+  uint64_t old = 1;
+  one().post(kTwo, {RemoteOp::cas(Offset{64}, 0, 9, &old)}, 1);
+  if (GetParam().atomics == AtomicsMode::kOwner) {
+    rig.run_until_quiet();
+    EXPECT_EQ(two().word(64).load(), 0U);
+    two().paused = false;
+  }
+  ASSERT_TRUE(rig.run_until([&] { return old == 0; }));
+  EXPECT_EQ(two().word(64).load(), 9U);
+}
+
+TEST_P(DeviceContract, ALostGreetingIsRepeated) {
+  // Node one's repeats use up the receives of node two, which then cannot hear the first greeting
+  // of node three.
+  start({kOne, kTwo, kThree});
+  const auto cards = rig.open_view();
+  two().paused = three().paused = true;
+  must(one().mesh->connect(cards));
+  const Instant flooded = host_clock().now() + std::chrono::seconds(1);
+  ASSERT_TRUE(rig.run_until([&] { return host_clock().now() > flooded; }));
+  must(three().mesh->connect(cards));
+  rig.run_until_quiet();
+  must(two().mesh->connect(cards));
+  two().paused = three().paused = false;
+  three().word(64) = 42;
+  EXPECT_EQ(read_word(two(), kThree, 64), 42U);
+}
+
+TEST_P(DeviceContract, AWrongGidIsRefusedWithTheCandidates) {
+  const std::string message = message_of(make_fabric(rig.settings, {.rdma_gid = 255}, {}));
+  EXPECT_NE(message.find("for rdma_gid = 255; this host has"), std::string::npos) << message;
+  EXPECT_NE(message.find(" with GID "), std::string::npos) << message;
+}
+
+TEST_P(DeviceContract, AnArenaTooLargeToPinIsRefused) {
+  const ExposedMemory unmapped{.size = uint64_t{1} << 46};
+  const Result<std::unique_ptr<Fabric>> fabric = make_fabric(rig.settings, {}, unmapped);
+  if (fabric.ok()) GTEST_SKIP() << "this device pages on demand";
+  EXPECT_NE(fabric.error().message.find("lower memory_limit"), std::string::npos);
+}
+
+TEST_P(DeviceContract, ALowMemlockLimitIsNamedWithItsMend) {
+  const auto start_under_a_low_limit = [&] {
+    const rlimit low{64 << 10, 64 << 10};
+    constexpr uid_t kNobody = 65534;  // The limit does not bind root.
+    if (setrlimit(RLIMIT_MEMLOCK, &low) != 0 || (geteuid() == 0 && setuid(kNobody) != 0)) _exit(2);
+    try {
+      form({kOne, kTwo});
+    } catch (const std::runtime_error& error) {
+      std::cerr << error.what();
+    }
+    _exit(1);
+  };
+  EXPECT_EXIT(start_under_a_low_limit(), testing::ExitedWithCode(1),
+              "the memlock limit is 0.1 MiB: set LimitMEMLOCK=infinity");
+}
+
+// None on a host without a device; tests/rdma runs these in a guest that has one.
+std::vector<FabricChoice> rdma_choices() {
+  const Result<std::vector<RdmaPort>> ports = list_rdma_ports();
+  if (!ports.ok() || !choose_rdma_port(*ports, {}).ok()) return {};
+  return {{"owner", FabricKind::kRdma, AtomicsMode::kOwner},
+          {"nic", FabricKind::kRdma, AtomicsMode::kNic}};
+}
+
 FabricChoice simulated(const char* name, const SimNetworkOptions& options) {
   return {.name = name, .simulated = options};
 }
@@ -561,6 +636,12 @@ const auto kSimulated = testing::Values(
 
 INSTANTIATE_TEST_SUITE_P(Local, Contract, kLocal, testing::PrintToStringParamName());
 INSTANTIATE_TEST_SUITE_P(Local, HostContract, kLocal, testing::PrintToStringParamName());
+INSTANTIATE_TEST_SUITE_P(Rdma, Contract, testing::ValuesIn(rdma_choices()),
+                         testing::PrintToStringParamName());
+INSTANTIATE_TEST_SUITE_P(Rdma, HostContract, testing::ValuesIn(rdma_choices()),
+                         testing::PrintToStringParamName());
+INSTANTIATE_TEST_SUITE_P(Rdma, DeviceContract, testing::ValuesIn(rdma_choices()),
+                         testing::PrintToStringParamName());
 INSTANTIATE_TEST_SUITE_P(Simulated, Contract, kSimulated, testing::PrintToStringParamName());
 
 }  // namespace

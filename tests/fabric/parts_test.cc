@@ -8,6 +8,7 @@
 
 #include "server/fabric/conversation.h"
 #include "server/fabric/roster.h"
+#include "server/fabric/verbs/device.h"
 #include "tests/fabric/rig.h"
 
 namespace tactus {
@@ -228,6 +229,58 @@ TEST(Shm, APeerWithoutTheSecretIsHungUpOn) {
   one.endpoint().send(kTwo, "let me in", {});
   ASSERT_TRUE(rig.run_until([&] { return !one.seen().failures.empty(); }));
   EXPECT_TRUE(two.seen().messages.empty());
+}
+
+Gid ipv4_gid(int index, GidKind kind, uint8_t last) {
+  return {index, kind, {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 192, 0, 2, last}};
+}
+
+std::vector<RdmaPort> example_ports() {
+  return {{.device = "mlx5_0",
+           .number = 1,
+           .fault = "is down",
+           .gids = {ipv4_gid(3, GidKind::kRoceV2, 9)}},
+          {.device = "mlx5_1",
+           .number = 1,
+           .gids = {{0, GidKind::kRoceV1, {0xfe, 0x80}},
+                    {1, GidKind::kRoceV2, {0xfe, 0x80}},
+                    ipv4_gid(2, GidKind::kRoceV1, 1),
+                    ipv4_gid(3, GidKind::kRoceV2, 1)}},
+          {.device = "mlx5_1", .number = 2, .gids = {ipv4_gid(5, GidKind::kRoceV2, 2)}}};
+}
+
+TEST(Verbs, PrefersARoutableGidAndThenTheNodesOwnAddress) {
+  const auto chosen = [](const NodeSettings& node) {
+    return describe(must(choose_rdma_port(example_ports(), node)));
+  };
+  EXPECT_EQ(chosen({}), "mlx5_1 port 1 GID 3 (RoCE v2, 192.0.2.1)");
+  EXPECT_EQ(chosen({.address = "192.0.2.2:7451"}), "mlx5_1 port 2 GID 5 (RoCE v2, 192.0.2.2)");
+  EXPECT_EQ(chosen({.address = "192.0.2.22:7451"}), chosen({}));
+  EXPECT_EQ(chosen({.address = "192.0.2.2:7451", .fabric_address = "192.0.2.1:1"}), chosen({}));
+  EXPECT_EQ(chosen({.rdma_port = 2}), "mlx5_1 port 2 GID 5 (RoCE v2, 192.0.2.2)");
+  EXPECT_EQ(chosen({.rdma_gid = 0}), "mlx5_1 port 1 GID 0 (RoCE v1, fe80::)");
+}
+
+TEST(Verbs, AnUnusableChoiceIsRefusedWithTheCandidates) {
+  EXPECT_SAYS(choose_rdma_port(example_ports(), {.rdma_device = "mlx5_0"}),
+              "for rdma_device = \"mlx5_0\"; this host has mlx5_0 port 1, which is down; mlx5_1");
+  EXPECT_SAYS(choose_rdma_port(example_ports(), {.rdma_port = 1, .rdma_gid = 5}),
+              "mlx5_1 port 2 with GID 5 (RoCE v2, 192.0.2.2)");
+}
+
+TEST(Verbs, NeverFallsBackToAnotherFabric) {
+  EXPECT_SAYS(make_fabric({.fabric = FabricKind::kRdma}, {.rdma_device = "absent"}, {}), "RDMA");
+}
+
+TEST(Verbs, CpuAndNicShareAWordOnlyWithGlobalAtomics) {
+  using enum AtomicsMode;
+  EXPECT_EQ(must(choose_atomics(kAuto, IBV_ATOMIC_GLOB, "card")), kMixed);
+  EXPECT_EQ(must(choose_atomics(kAuto, IBV_ATOMIC_HCA, "card")), kOwner);
+  EXPECT_EQ(must(choose_atomics(kAuto, IBV_ATOMIC_NONE, "card")), kOwner);
+  EXPECT_EQ(must(choose_atomics(kOwner, IBV_ATOMIC_GLOB, "card")), kOwner);
+  EXPECT_EQ(must(choose_atomics(kNic, IBV_ATOMIC_HCA, "card")), kNic);
+  EXPECT_SAYS(choose_atomics(kMixed, IBV_ATOMIC_HCA, "card"), "card reports ATOMIC_HCA");
+  EXPECT_SAYS(choose_atomics(kNic, IBV_ATOMIC_NONE, "card"), "card has no atomic operations");
 }
 
 struct Simulation : Rig {

@@ -1,7 +1,3 @@
-if(NOT TARGET tactus_client)
-  return()
-endif()
-
 find_package(nlohmann_json REQUIRED)
 pkg_check_modules(LIBEDIT REQUIRED IMPORTED_TARGET libedit)
 

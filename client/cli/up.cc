@@ -16,6 +16,8 @@ namespace {
 namespace fs = std::filesystem;
 using namespace std::chrono_literals;
 
+constexpr std::string_view kRebuildMend = "back it up, and restore it into a new folder";
+
 template <typename... Args>
 Error refusal(fmt::format_string<Args...> format, Args&&... args) {
   return {ErrorCode::kUnavailable, fmt::format(format, std::forward<Args>(args)...)};
@@ -60,17 +62,20 @@ Result<Settings> plan_change(const ClusterFolder& folder, const Settings& stored
     return refusal("--port is {}, but the cluster in {} is at {}; to move it, edit {}",
                    *request.port, folder.dir(), address, folder.config_path());
   }
-  for (const auto& [key, member] : {std::pair{"replicas", &ClusterSettings::replicas},
-                                    std::pair{"partitions", &ClusterSettings::partitions}}) {
-    if (wanted.cluster.*member == stored.cluster.*member) continue;
-    return refusal("the cluster in {} was formed with {} = {}, which cannot become {}; {}",
-                   folder.dir(), key, stored.cluster.*member, wanted.cluster.*member,
-                   "back it up, and restore it into a new folder");
+  if (wanted.cluster.replicas != stored.cluster.replicas) {
+    return refusal("the cluster in {} has replicas = {}, not {}; to add or drop copies, edit {}",
+                   folder.dir(), stored.cluster.replicas, wanted.cluster.replicas,
+                   folder.config_path());
+  }
+  if (wanted.cluster.partitions != stored.cluster.partitions) {
+    return refusal("the cluster in {} was formed with partitions = {}, which cannot become {}; {}",
+                   folder.dir(), stored.cluster.partitions, wanted.cluster.partitions,
+                   kRebuildMend);
   }
   if (wanted.cluster.etcd.empty() != stored.cluster.etcd.empty() ||
       wanted.cluster.etcd_prefix != stored.cluster.etcd_prefix) {
     return refusal("the cluster in {} cannot move its metadata by changing etcd or etcd_prefix; {}",
-                   folder.dir(), "back it up, and restore it into a new folder");
+                   folder.dir(), kRebuildMend);
   }
   if (const auto problem = find_problem(wanted)) {
     return Error{ErrorCode::kInvalidArgument, problem->message};

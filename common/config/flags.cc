@@ -23,6 +23,21 @@ std::string protect(const std::string& word) {
   return special ? kLiteralMark + word : word;
 }
 
+// Every word after "--" is marked too: CLI11 would give some of them to the parent command.
+std::vector<std::string> protect_all(int argc, const char* const* argv) {
+  std::vector<std::string> words;
+  bool literal = false;
+  for (int i = 1; i < argc; ++i) {
+    const std::string word = argv[i];
+    if (!literal && word == "--") {
+      literal = true;
+    } else {
+      words.push_back(literal ? kLiteralMark + word : protect(word));
+    }
+  }
+  return words;
+}
+
 std::string unprotect(const std::string& word) {
   return word.starts_with(kLiteralMark) ? word.substr(1) : word;
 }
@@ -42,11 +57,10 @@ std::vector<std::string> subcommand_names(const CLI::App& app) {
 
 // Names the first word that nothing took. CLI11 would rather report what is then missing.
 std::optional<std::string> describe_stray_word(const CLI::App& program, const CLI::App& command) {
-  std::vector<std::string> strays = program.remaining(true);
-  std::erase(strays, "--");
+  const std::vector<std::string> strays = program.remaining(true);
   if (strays.empty()) return std::nullopt;
   const std::string word = unprotect(strays.front());
-  if (word.starts_with('-')) {
+  if (strays.front().starts_with('-')) {
     std::vector<std::string> known;
     for (const CLI::App* app = &command; app != nullptr; app = app->get_parent()) {
       for (const CLI::Option* option : app->get_options()) known.push_back(option->get_name());
@@ -162,8 +176,8 @@ Flags::Flags(const std::string& program, const std::string& help)
 Flags::~Flags() { delete app_; }
 
 std::optional<int> Flags::parse(int argc, const char* const* argv) {
-  std::vector<std::string> reversed;
-  for (int i = argc - 1; i > 0; --i) reversed.push_back(protect(argv[i]));
+  std::vector<std::string> reversed = protect_all(argc, argv);
+  std::reverse(reversed.begin(), reversed.end());
   std::optional<std::string> mistake;
   try {
     app_->parse(reversed);

@@ -181,7 +181,7 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
              "How nodes reach each other: shm (one host), tcp or rdma."),
       integer("workers", cluster.workers, 1, kMaxWorkers, "Worker threads in each node."),
       integer("replicas", cluster.replicas, 1, kMaxNodeId,
-              "Copies of each partition, counting the primary. Fixed at the first start."),
+              "Copies of each partition, counting the primary."),
       integer("partitions", cluster.partitions, 1, kMaxPartitions,
               "The pieces that tables are cut into. Fixed at the first start."),
       choice("replication", cluster.replication, {"operations", "values"},

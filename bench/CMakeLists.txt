@@ -20,16 +20,10 @@ tactus_library(bench
                        driver/output.cc driver/progress.cc driver/report.cc driver/run.cc
                        smallbank/workload.cc tpcc/check.cc tpcc/workload.cc transfer/workload.cc
                        ycsb/interpret.cc ycsb/properties.cc ycsb/workload.cc
-               USES tactus_workloads tactus_config nlohmann_json::nlohmann_json)
-target_include_directories(tactus_bench PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
+               USES tactus_workloads tactus_client tactus_config nlohmann_json::nlohmann_json)
 
-if(TARGET tactus_client)
-  target_link_libraries(tactus_bench PUBLIC tactus_client)
-  add_executable(tactus-bench driver/main.cc)
-  target_link_libraries(tactus-bench PRIVATE tactus_bench)
-  add_dependencies(tactus-bench ${plugins})
-endif()
+add_executable(tactus-bench driver/main.cc)
+target_link_libraries(tactus-bench PRIVATE tactus_bench)
+add_dependencies(tactus-bench ${plugins})
 
-if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/micro/CMakeLists.txt)
-  add_subdirectory(micro)
-endif()
+add_subdirectory(micro)

@@ -24,6 +24,11 @@ Options::Options(Flags& flags)
       smallbank_(declare_bank(flags, "smallbank", "SmallBank: six short banking transactions")),
       transfer_(declare_bank(flags, "transfer", "One unit from one random account to another")) {
   declare_common(flags);
+  for (const Command& workload : {tpcc_, ycsb_, smallbank_, transfer_}) {
+    workload.footer(
+        "Every workload also takes --cluster, --seconds, --in-flight, --in-node, --rate, --json,\n"
+        "--report, --reload, --skip-check, --timeout and --seed; see tactus-bench --help.");
+  }
 }
 
 void Options::declare_common(Flags& flags) {

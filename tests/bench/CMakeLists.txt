@@ -1,0 +1,4 @@
+tactus_test(bench SOURCES generators_test.cc USES tactus_bench)
+
+tactus_test(bench_cluster SOURCES cluster_test.cc USES tactus_bench tactus_test_cluster)
+add_dependencies(bench_cluster_test tactus-bench)

@@ -84,7 +84,7 @@ Result<void> Dispatcher::admit(Lock& lock, const Request& request, size_t bytes,
   if (request.kind == wire::CallKind::kReleaseSnapshot) return {};
 
   // Callbacks cannot wait, and other threads may have taken the room that their calls left.
-  const size_t slack = in_callback() ? 2 : 1;
+  const size_t slack = in_callback() ? 4 : 1;
   const auto has_room = [&] {
     return calls_.size() == 0 ||
            (calls_.size() / slack < options_.max_calls_in_flight &&

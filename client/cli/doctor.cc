@@ -120,10 +120,10 @@ bool may_lock_any_memory() {
 Finding examine_memlock(const ClusterSettings& cluster) {
   const rlim_t limit = hard_limit(RLIMIT_MEMLOCK);
   if (limit == RLIM_INFINITY || may_lock_any_memory()) return {kOk, "memlock", "no limit applies"};
-  const uint64_t needed = memory_limit_in_force(cluster) / 2 * 3;
+  const uint64_t needed = memory_limit_in_force(cluster) / 4 * 5 + (uint64_t{64} << 20);
   if (limit >= needed) return {kOk, "memlock", approximate_size(limit)};
   return {cluster.fabric == FabricKind::kRdma ? kFailure : kNote, "memlock",
-          fmt::format("{}; the rdma fabric pins up to {}", approximate_size(limit),
+          fmt::format("{}; the rdma fabric pins about {}", approximate_size(limit),
                       approximate_size(needed)),
           "for rdma, set LimitMEMLOCK=infinity in the systemd unit, or memlock in limits.conf"};
 }

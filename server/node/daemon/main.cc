@@ -78,6 +78,16 @@ std::vector<std::string> coordinator_addresses(const Settings& settings) {
   return addresses;
 }
 
+ArenaOptions arena_options(const ClusterSettings& cluster) {
+  ArenaOptions options{.limit_bytes = cluster.memory_limit,
+                       .shared = cluster.fabric == FabricKind::kShm};
+  // A card without on-demand paging pins the headroom too, so there it is not free.
+  if (cluster.fabric == FabricKind::kRdma) {
+    options.headroom_bytes = cluster.memory_limit / 4 + (uint64_t{64} << 20);
+  }
+  return options;
+}
+
 // Returns when the node has stopped by itself, or should be stopped.
 Result<void> watch(Node& node, NodeService& service) {
   const sigset_t signals = stop_signals();
@@ -104,9 +114,7 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self, const 
   const ClusterSettings& cluster = settings.cluster;
   TACTUS_TRY_ASSIGN(const auto disk, open_rocks_disk(self.data_dir));
   TACTUS_TRY_ASSIGN(const auto storage, Storage::open(*disk, self.id, random_word()));
-  TACTUS_TRY_ASSIGN(const auto arena,
-                    Arena::create({.limit_bytes = cluster.memory_limit,
-                                   .shared = cluster.fabric == FabricKind::kShm}));
+  TACTUS_TRY_ASSIGN(const auto arena, Arena::create(arena_options(cluster)));
   TACTUS_TRY_ASSIGN(const auto fabric,
                     make_fabric(cluster, self, {arena->base(), arena->size(), arena->fd()}));
   const auto link = make_grpc_coordinator_link(coordinator_addresses(settings));

@@ -1,0 +1,88 @@
+#include "server/epoch/applier.h"
+
+#include <algorithm>
+#include <array>
+
+#include "common/log.h"
+#include "common/routing.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kGroup = 32;  // Records whose cache misses overlap.
+
+bool is_turn_of(const WriteRecord& operation, Stamp row) {
+  if (operation.follows != Version{}) return row.version() == operation.follows;
+  return row.epoch() < epoch_of(operation.version) &&
+         (row.present() || operation.kind == WriteKind::kAdd);
+}
+
+}  // namespace
+
+Result<size_t> Applier::apply(std::string_view chunk, Epoch epoch, std::vector<WriteRecord>& early,
+                              const Filter& wanted) {
+  std::array<WriteRecord, kGroup> group;
+  size_t taken = 0;
+  for (Reader in(chunk); !in.empty();) {
+    size_t count = 0;
+    while (count < group.size() && !in.empty()) {
+      group[count] = decode_record(in, epoch);
+      if (!in.ok()) {
+        return Error{ErrorCode::kCorrupt,
+                     fmt::format("a write record of epoch {} is damaged", raw(epoch))};
+      }
+      if (!wanted || wanted(group[count])) ++count;
+    }
+    apply_group({group.data(), count}, early);
+    taken += count;
+  }
+  return taken;
+}
+
+Result<void> Applier::finish(std::vector<WriteRecord>& early) {
+  std::stable_sort(early.begin(), early.end(),
+                   [](const WriteRecord& left, const WriteRecord& right) {
+                     return left.version < right.version;
+                   });
+  for (const WriteRecord& record : early) {
+    if (apply_one(record, {record.key, hash_key(record.key)}, {})) continue;
+    return Error{ErrorCode::kCorrupt,
+                 fmt::format("epoch {} changes key {}, but the write before that one is missing",
+                             raw(epoch_of(record.version)), quote(record.key))};
+  }
+  early.clear();
+  return {};
+}
+
+void Applier::apply_group(std::span<const WriteRecord> records, std::vector<WriteRecord>& early) {
+  std::array<Probe, kGroup> probes;
+  for (size_t i = 0; i < records.size(); ++i) {
+    const WriteRecord& record = records[i];
+    probes[i] = {writer_.indexes().get(record.table, record.partition).index,
+                 {record.key, hash_key(record.key)}};
+  }
+  find_all({probes.data(), records.size()});
+  for (size_t i = 0; i < records.size(); ++i) {
+    if (!apply_one(records[i], probes[i].key, probes[i].found)) early.push_back(records[i]);
+  }
+}
+
+bool Applier::apply_one(const WriteRecord& record, HashedKey key, RowRef ref) {
+  std::optional<Stamp> before;
+  while (!ref || !(before = latch_row(ref))) {
+    ref = writer_
+              .ensure_row(record.table, record.partition, key, record.bytes.size(), 0,
+                          Budget::kHeadroom)
+              .ref;
+    if (!ref) out_of_headroom();
+  }
+  const bool overtaken = before->version() >= record.version;
+  if (overtaken || (record.is_operation() && !is_turn_of(record, *before))) {
+    end_write(*ref.row, *before);
+    return overtaken;
+  }
+  writer_.write(*ref.row, *before, record, undoable_);
+  return true;
+}
+
+}  // namespace tactus

@@ -1,0 +1,190 @@
+#include "server/epoch/gate.h"
+
+#include <algorithm>
+
+#include "common/log.h"
+
+namespace tactus {
+
+EpochGate::EpochGate(std::atomic<uint64_t>& entered, unsigned workers, GateListener& listener,
+                     WrittenEpochs stored)
+    : entered_(entered),
+      workers_(workers),
+      listener_(listener),
+      written_(stored),
+      drained_(workers) {}
+
+void EpochGate::settle_at(const Cut& cut) {
+  const std::lock_guard lock(mutex_);
+  written_ = {cut.last, cut.last};
+  voted_ = previous(cut.next);
+  committed_.store(voted_);
+  entered_.store(raw(cut.next));
+  wanted_ = Epoch{};
+  closing_ = {};
+  draining_ = false;
+  drained_.assign(workers_, false);
+}
+
+void EpochGate::start(const Layout& layout, Epoch ceiling) {
+  const std::lock_guard lock(mutex_);
+  view_ = layout.view();
+  alone_ = layout.peers().empty();
+  ceiling_ = ceiling;
+  frozen_ = false;
+}
+
+void EpochGate::advance(Epoch committed, bool prepare, Epoch ceiling, bool drain) {
+  const std::lock_guard lock(mutex_);
+  if (frozen_) return;
+  ceiling_ = std::max(ceiling_, ceiling);
+  // A drain always ends in a new view, so a late message from before it cannot lift it.
+  if (drain && !draining_.exchange(true)) listener_.wake_workers();
+  if (alone_) {
+    close_alone();
+    if (drained()) send_vote();
+    return;
+  }
+  commit(committed);
+  if (!prepare) return;
+  if (voted_ == next(committed)) {
+    send_vote();
+  } else {
+    open(next(next(committed)));
+  }
+}
+
+void EpochGate::freeze() {
+  const std::lock_guard lock(mutex_);
+  frozen_ = true;
+  log_ready_ = false;
+}
+
+bool EpochGate::frozen() const {
+  const std::lock_guard lock(mutex_);
+  return frozen_;
+}
+
+WrittenEpochs EpochGate::written() const {
+  const std::lock_guard lock(mutex_);
+  return written_;
+}
+
+std::pair<Epoch, Epoch> EpochGate::committed_and_written() const {
+  const std::lock_guard lock(mutex_);
+  return {committed(), written_.committed};
+}
+
+Epoch EpochGate::wanted() const {
+  const std::lock_guard lock(mutex_);
+  return wanted_ > committed() ? wanted_ : Epoch{};
+}
+
+void EpochGate::want(Epoch epoch) {
+  const std::lock_guard lock(mutex_);
+  if (frozen_ || epoch <= wanted_) return;
+  wanted_ = epoch;
+  if (alone_) {
+    close_alone();
+  } else if (epoch == entered() && next(voted_) == epoch) {
+    listener_.send_want(view_, epoch);  // Otherwise it is closing, or the coming vote asks.
+  }
+}
+
+void EpochGate::set_drained(unsigned worker, bool drained_now) {
+  const std::lock_guard lock(mutex_);
+  drained_[worker] = drained_now;
+  if (alone_ && !frozen_ && drained()) send_vote();
+}
+
+void EpochGate::on_gathered(Epoch epoch, bool wrote, const std::vector<std::string_view>& chunks) {
+  const std::lock_guard lock(mutex_);
+  TACTUS_CHECK(epoch == next(voted_));
+  closing_.epoch = epoch;
+  closing_.wrote |= wrote;
+  closing_.chunks.insert(closing_.chunks.end(), chunks.begin(), chunks.end());
+  if (++closing_.gathered < workers_ || !closing_.wrote || frozen_) return;
+  log_ready_ = true;
+  listener_.wake_log();
+}
+
+bool EpochGate::pool_early(std::vector<WriteRecord>& early) {
+  const std::lock_guard lock(mutex_);
+  closing_.early.insert(closing_.early.end(), early.begin(), early.end());
+  early.clear();
+  if (++closing_.pooled < workers_) return false;
+  early.swap(closing_.early);
+  return true;
+}
+
+void EpochGate::on_applied() {
+  const std::lock_guard lock(mutex_);
+  closing_.applied = true;
+  vote_if_ready();
+}
+
+std::optional<LogTask> EpochGate::take_log_task() {
+  const std::lock_guard lock(mutex_);
+  if (!std::exchange(log_ready_, false)) return std::nullopt;
+  log_busy_ = true;
+  return LogTask{closing_.epoch, written_.committed, std::move(closing_.chunks)};
+}
+
+void EpochGate::on_synced(Epoch epoch) {
+  const std::lock_guard lock(mutex_);
+  log_busy_ = false;
+  written_.prepared = epoch;
+  closing_.synced = true;
+  vote_if_ready();
+}
+
+bool EpochGate::log_at_rest() const {
+  const std::lock_guard lock(mutex_);
+  return !log_busy_;
+}
+
+void EpochGate::enter_later(Epoch epoch) {
+  const std::lock_guard lock(mutex_);
+  open(epoch);
+}
+
+void EpochGate::open(Epoch epoch) {
+  if (epoch <= entered()) return;
+  // Whoever entered it first was asked to prepare the epoch before, so the one before that had
+  // every vote.
+  commit(previous(previous(epoch)));
+  entered_.store(raw(epoch));
+  listener_.wake_workers();
+}
+
+void EpochGate::commit(Epoch epoch) {
+  if (epoch <= committed()) return;
+  TACTUS_CHECK(epoch <= voted_);
+  if (written_.prepared <= epoch) written_.committed = written_.prepared;
+  committed_.store(epoch, std::memory_order_release);
+  listener_.wake_workers();
+}
+
+void EpochGate::vote_if_ready() {
+  if (frozen_ || !closing_.applied || (closing_.wrote && !closing_.synced)) return;
+  voted_ = closing_.epoch;
+  closing_ = {};
+  if (!alone_) return send_vote();
+  commit(voted_);
+  close_alone();
+}
+
+void EpochGate::send_vote() { listener_.send_vote(view_, voted_, wanted_ > voted_, drained()); }
+
+void EpochGate::close_alone() {
+  const Epoch open_epoch = entered();
+  if (wanted_ == open_epoch && next(committed()) == open_epoch && next(open_epoch) < ceiling_) {
+    open(next(open_epoch));
+  }
+}
+
+bool EpochGate::drained() const {
+  return std::find(drained_.begin(), drained_.end(), false) == drained_.end();
+}
+
+}  // namespace tactus

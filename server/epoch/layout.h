@@ -1,0 +1,71 @@
+// One view of the cluster, as one node sees it. Immutable once built.
+#pragma once
+
+#include <vector>
+
+#include "common/ids.h"
+
+namespace tactus {
+
+// What this node is to a partition. Every complete copy of kEverywhere acts as a primary.
+enum class Role : uint8_t { kNone, kPrimary, kBackup, kRebuilding };
+
+constexpr bool is_complete(Role role) { return role == Role::kPrimary || role == Role::kBackup; }
+
+struct Copies {
+  std::vector<NodeId> complete;  // The first is the primary.
+  std::vector<NodeId> rebuilding;
+};
+
+struct Placement {
+  std::vector<NodeId> owners;     // Where a write takes its lock and is installed.
+  std::vector<NodeId> followers;  // Where it is replicated.
+  std::vector<NodeId> rebuilding;
+  NodeId primary{};  // The owner that this node's reads are checked against.
+  Role role = Role::kNone;
+  unsigned worker = 0;  // The primary's worker that runs the partition's calls.
+};
+
+// The epochs above `last` and below `next` are aborted.
+struct Cut {
+  Epoch last{};
+  Epoch next{};
+};
+
+class Layout {
+ public:
+  Layout(ViewNumber view, NodeId self, unsigned workers, std::vector<NodeId> members,
+         const std::vector<Copies>& partitions, const Copies& everywhere, std::vector<Cut> cuts);
+
+  ViewNumber view() const { return view_; }
+  NodeId self() const { return self_; }
+  const std::vector<NodeId>& members() const { return members_; }
+  const std::vector<NodeId>& peers() const { return peers_; }
+  unsigned partition_count() const { return partition_count_; }
+
+  // All partitions, kEverywhere last.
+  std::vector<PartitionId> partitions() const;
+  bool has(PartitionId partition) const {
+    return raw(partition) < partition_count_ || partition == kEverywhere;
+  }
+  const Placement& operator[](PartitionId partition) const {
+    return placements_[partition == kEverywhere ? partition_count_ : raw(partition)];
+  }
+
+  // A node runs transactions only once it has the catalogue.
+  bool can_run_calls() const { return (*this)[kEverywhere].role == Role::kPrimary; }
+
+  const Cut& cut() const { return cuts_.back(); }
+  bool is_aborted(Epoch epoch) const;
+
+ private:
+  ViewNumber view_;
+  NodeId self_;
+  unsigned partition_count_;
+  std::vector<NodeId> members_;
+  std::vector<NodeId> peers_;
+  std::vector<Placement> placements_;
+  std::vector<Cut> cuts_;
+};
+
+}  // namespace tactus

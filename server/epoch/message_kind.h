@@ -1,0 +1,23 @@
+// The first byte of each message on the fabric.
+#pragma once
+
+#include <cstdint>
+
+#include "common/ids.h"
+
+namespace tactus {
+
+enum class MessageKind : uint8_t {
+  kReplicate,  // Write records for the receiver's backups.
+  kInstall,    // Write records for rows that the sender has locked, each after its Offset.
+  kSeal,       // The sender has sent all its writes of the epoch.
+  kRequest,
+  kReply,
+};
+
+struct [[gnu::packed]] MessageHeader {
+  MessageKind kind{};
+  Epoch epoch{};  // Of the writes or the seal; otherwise the one that the sender has entered.
+};
+
+}  // namespace tactus

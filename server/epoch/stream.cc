@@ -1,0 +1,234 @@
+#include "server/epoch/stream.h"
+
+#include "common/log.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kChunkBytes = size_t{128} << 10;
+constexpr size_t kReplicaBatchBytes = size_t{32} << 10;
+constexpr size_t kMaxSpareChunks = 32;
+constexpr size_t kMaxEpochBytes = size_t{16} << 20;
+constexpr size_t kMaxBacklogBytes = size_t{16} << 20;
+
+enum SealFlag : uint8_t { kWrote = 1, kOpensSnapshot = 2, kFull = 4 };
+
+}  // namespace
+
+EpochStream::EpochStream(const Parts& parts)
+    : parts_(parts),
+      applier_(parts.writer, /*undoable=*/true),
+      sealed_(previous(parts.layout.cut().next)),
+      gathered_(sealed_) {
+  const std::vector<NodeId>& peers = parts.layout.peers();
+  for (size_t i = 0; i < peers.size(); ++i) peers_[raw(peers[i])] = {i, next(sealed_)};
+  for (Slot& each : slots_) each.outgoing.resize(peers.size());
+}
+
+std::string_view EpochStream::publish(const WriteRecord& record) {
+  const Epoch epoch = epoch_of(record.version);
+  const Placement& placement = parts_.layout[record.partition];
+  Slot& open = slot(epoch);
+  encoded_.clear();
+  Buffer& first = placement.role == Role::kPrimary ? chunk_of(open.installed)
+                  : placement.role == Role::kNone  ? encoded_
+                                                   : chunk_of(open.replicated);
+  const size_t start = first.size();
+  encode_record(record, epoch, first);
+  const std::string_view bytes = first.view().substr(start);
+  open.wrote_here = true;
+  open.bytes += bytes.size();
+  for (const NodeId follower : placement.followers) {
+    if (follower == parts_.layout.self()) continue;
+    Buffer& outgoing = open.outgoing[peers_[raw(follower)].position];
+    outgoing.put_raw(bytes);
+    if (outgoing.size() >= kReplicaBatchBytes || strikes(parts_.chaos, Rarity::kEarlyFlush)) {
+      send_replicas(follower, epoch);
+    }
+  }
+  return bytes;
+}
+
+void EpochStream::send_installs(NodeId owner, Epoch epoch, std::string_view installs) {
+  send(owner, MessageKind::kInstall, epoch, installs);
+}
+
+void EpochStream::open_snapshot(const EpochGuard& guard) {
+  slot(guard.epoch()).opens_snapshot = true;
+  OpenSnapshot& snapshot = snapshots_[guard.epoch()];
+  ++snapshot.users;
+  snapshot.opened = parts_.clock.now();
+}
+
+void EpochStream::close_snapshot(Epoch snapshot) {
+  const auto open = snapshots_.find(snapshot);
+  // One that is not sealed yet has not been handed to anybody.
+  if (open == snapshots_.end() || snapshot > sealed_ || --open->second.users > 0) return;
+  snapshots_.erase(open);
+  closed_snapshots_.push_back(snapshot);
+}
+
+void EpochStream::on_message(NodeId peer, MessageHeader header, std::string_view body) {
+  const Epoch epoch = header.epoch;
+  TACTUS_CHECK(epoch > gathered_ && raw(epoch) <= raw(gathered_) + 2);
+  if (header.kind == MessageKind::kSeal) {
+    note_entered(peer, next(epoch));
+    take_seal(peer, epoch, body);
+    return;
+  }
+  note_entered(peer, epoch);
+  if (header.kind == MessageKind::kInstall) {
+    install(epoch, body);
+  } else {
+    chunk_of(slot(epoch).replicated).put_raw(body);
+  }
+}
+
+bool EpochStream::poll() {
+  bool progressed = false;
+  if (const Epoch closing = next(sealed_);
+      parts_.gate.entered() > closing && slot(closing).active == 0) {
+    seal(closing);
+    progressed = true;
+  }
+  if (const Epoch closing = next(gathered_);
+      slot(closing).seals == parts_.layout.members().size()) {
+    gather(closing);
+    progressed = true;
+  }
+  return progressed;
+}
+
+void EpochStream::note_entered(NodeId peer, Epoch epoch) {
+  Epoch& entered = peers_[raw(peer)].entered;
+  if (epoch <= entered) return;
+  entered = epoch;
+  parts_.gate.enter(epoch);
+}
+
+bool EpochStream::is_full(NodeId node) const {
+  return node == parts_.layout.self() ? parts_.writer.arena().at_limit() : peers_[raw(node)].full;
+}
+
+bool EpochStream::congested() const {
+  return slots_[raw(parts_.gate.entered()) % slots_.size()].bytes > kMaxEpochBytes ||
+         parts_.endpoint.backlog_bytes() > kMaxBacklogBytes;
+}
+
+Buffer& EpochStream::chunk_of(Chunks& chunks) {
+  if (chunks.open.size() >= kChunkBytes) {
+    chunks.full.push_back(std::move(chunks.open));
+    chunks.open = Buffer();
+    if (!spare_.empty()) {
+      chunks.open = std::move(spare_.back());
+      spare_.pop_back();
+    }
+  }
+  return chunks.open;
+}
+
+void EpochStream::recycle(Chunks& chunks) {
+  for (Buffer& chunk : chunks.full) {
+    if (spare_.size() == kMaxSpareChunks || chunk.capacity() > 4 * kChunkBytes) continue;
+    chunk.clear();
+    spare_.push_back(std::move(chunk));
+  }
+  chunks.full.clear();
+  chunks.open.clear();
+}
+
+void EpochStream::send(NodeId peer, MessageKind kind, Epoch epoch, std::string_view body) {
+  const MessageHeader header{kind, epoch};
+  parts_.endpoint.send(peer, {reinterpret_cast<const char*>(&header), sizeof header}, body);
+  ++messages_sent_;
+}
+
+void EpochStream::send_replicas(NodeId peer, Epoch epoch) {
+  Buffer& outgoing = slot(epoch).outgoing[peers_[raw(peer)].position];
+  if (outgoing.empty()) return;
+  send(peer, MessageKind::kReplicate, epoch, outgoing.view());
+  outgoing.clear();
+}
+
+void EpochStream::install(Epoch epoch, std::string_view installs) {
+  const Arena& arena = parts_.writer.arena();
+  for (Reader in(installs); !in.empty();) {
+    const auto offset = in.fixed<Offset>();
+    const std::string_view start = in.rest();
+    const WriteRecord record = decode_record(in, epoch);
+    TACTUS_CHECK(in.ok() && raw(offset) < arena.size() - sizeof(Row));
+    Row& row = *arena.at<Row>(offset);
+    const Stamp before = row.stamp();
+    TACTUS_CHECK(row.key() == record.key && before.version() < record.version);
+    begin_write(row);
+    parts_.writer.write(row, before, record, /*undoable=*/true);
+    row.lock.store(0, std::memory_order_release);
+    chunk_of(slot(epoch).installed).put_raw(start.substr(0, start.size() - in.rest().size()));
+  }
+}
+
+void EpochStream::seal(Epoch epoch) {
+  if (!snapshots_.empty()) {
+    const Instant expired = parts_.clock.now() - parts_.snapshot_max_age;
+    while (!snapshots_.empty() && snapshots_.begin()->first < epoch &&
+           snapshots_.begin()->second.opened < expired) {
+      closed_snapshots_.push_back(snapshots_.extract(snapshots_.begin()).key());
+    }
+  }
+  const Slot& closing = slot(epoch);
+  encoded_.clear();
+  encoded_.put_fixed(static_cast<uint8_t>((closing.wrote_here ? kWrote : 0) |
+                                          (closing.opens_snapshot ? kOpensSnapshot : 0) |
+                                          (is_full(parts_.layout.self()) ? kFull : 0)));
+  for (const Epoch snapshot : closed_snapshots_) encoded_.put_varint(raw(snapshot));
+  closed_snapshots_.clear();
+  for (const NodeId peer : parts_.layout.peers()) {
+    send_replicas(peer, epoch);
+    send(peer, MessageKind::kSeal, epoch, encoded_.view());
+  }
+  parts_.endpoint.flush();
+  sealed_ = epoch;
+  take_seal(parts_.layout.self(), epoch, encoded_.view());
+}
+
+void EpochStream::take_seal(NodeId node, Epoch epoch, std::string_view body) {
+  Reader in(body);
+  const auto flags = in.fixed<uint8_t>();
+  Slot& closing = slot(epoch);
+  ++closing.seals;
+  closing.wrote_anywhere |= (flags & kWrote) != 0;
+  peers_[raw(node)].full = (flags & kFull) != 0;
+  if ((flags & kOpensSnapshot) != 0) parts_.history.open_snapshot(epoch);
+  while (!in.empty()) parts_.history.close_snapshot(Epoch{in.varint()}, epoch);
+  TACTUS_CHECK(in.ok());
+}
+
+void EpochStream::gather(Epoch epoch) {
+  // The epoch before has committed, so the log and the other workers are done with its chunks.
+  Slot& finished = slot(gathered_);
+  recycle(finished.installed);
+  recycle(finished.replicated);
+  gathered_ = epoch;
+
+  Slot& closing = slot(epoch);
+  views_.clear();
+  const auto list = [this](const Chunks& chunks) {
+    for (const Buffer& chunk : chunks.full) views_.push_back(chunk.view());
+    if (!chunks.open.empty()) views_.push_back(chunks.open.view());
+  };
+  list(closing.replicated);
+  const size_t replicated = views_.size();
+  list(closing.installed);
+  parts_.gate.on_gathered(epoch, closing.wrote_anywhere, views_);
+  closing.seals = 0;
+  closing.bytes = 0;
+  closing.wrote_here = closing.wrote_anywhere = closing.opens_snapshot = false;
+
+  for (size_t i = 0; i < replicated; ++i)
+    TACTUS_CHECK(applier_.apply(views_[i], epoch, early_).ok());
+  if (!parts_.gate.pool_early(early_)) return;
+  TACTUS_CHECK(applier_.finish(early_).ok());
+  parts_.gate.on_applied();
+}
+
+}  // namespace tactus

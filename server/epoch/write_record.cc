@@ -1,0 +1,82 @@
+#include "server/epoch/write_record.h"
+
+#include <charconv>
+
+#include "tactus/limits.h"
+
+namespace tactus {
+namespace {
+
+constexpr uint8_t kKindMask = 3;
+constexpr uint8_t kOwnEpoch = 4;  // The version's epoch is stored, and is not the chunk's.
+constexpr size_t kMaxFieldBytes = 1 + 8 * kMaxVarintBytes;
+
+uint64_t above_start(Version version, Epoch epoch) {
+  return raw(version) - raw(first_version_of(epoch));
+}
+
+}  // namespace
+
+void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
+  const bool own_epoch = epoch_of(record.version) != epoch;
+  char* at = out.room(kMaxFieldBytes + record.key.size() + record.bytes.size());
+  *at++ = static_cast<char>(raw(record.kind) | (own_epoch ? kOwnEpoch : 0));
+  at = write_varint(at, raw(record.table));
+  at = write_varint(at, raw(record.partition));
+  at = write_sized(at, record.key);
+  at = write_varint(at, above_start(record.version, own_epoch ? Epoch{} : epoch));
+  if (record.is_operation()) {
+    at = write_varint(at,
+                      record.follows == Version{} ? 0 : raw(record.version) - raw(record.follows));
+  }
+  if (record.kind == WriteKind::kPatch) at = write_varint(at, record.offset);
+  if (record.kind == WriteKind::kAdd) {
+    at = write_fixed(at, record.amount);
+  } else if (record.kind != WriteKind::kErase) {
+    at = write_sized(at, record.bytes);
+  }
+  out.advance_to(at);
+}
+
+WriteRecord decode_record(Reader& in, Epoch epoch) {
+  WriteRecord record;
+  const auto tag = in.fixed<uint8_t>();
+  record.kind = static_cast<WriteKind>(tag & kKindMask);
+  record.table = static_cast<TableId>(in.varint());
+  record.partition = static_cast<PartitionId>(in.varint());
+  record.key = in.sized();
+  const Version start = first_version_of((tag & kOwnEpoch) != 0 ? Epoch{} : epoch);
+  record.version = Version{raw(start) + in.varint()};
+  if (record.is_operation()) {
+    const uint64_t distance = in.varint();
+    if (distance != 0) record.follows = Version{raw(record.version) - distance};
+  }
+  if (record.kind == WriteKind::kPatch) record.offset = static_cast<uint32_t>(in.varint());
+  if (record.kind == WriteKind::kAdd) {
+    record.amount = in.fixed<int64_t>();
+  } else if (record.kind != WriteKind::kErase) {
+    record.bytes = in.sized();
+  }
+  if (tag > (kKindMask | kOwnEpoch) || record.partition > kEverywhere ||
+      record.key.size() > kMaxKeyBytes || record.offset + record.bytes.size() > kMaxValueBytes) {
+    in.fail();
+  }
+  return record;
+}
+
+std::optional<Decimal> Decimal::sum(std::optional<std::string_view> text, int64_t amount) {
+  int64_t number = 0;
+  if (text) {
+    const char* const end = text->data() + text->size();
+    const auto parsed = std::from_chars(text->data(), end, number);
+    if (parsed.ec != std::errc{} || parsed.ptr != end) return std::nullopt;
+  }
+  if (__builtin_add_overflow(number, amount, &number)) return std::nullopt;
+  Decimal result;
+  char* const begin = result.digits_.data();
+  result.size_ =
+      static_cast<size_t>(std::to_chars(begin, begin + result.digits_.size(), number).ptr - begin);
+  return result;
+}
+
+}  // namespace tactus

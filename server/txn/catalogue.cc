@@ -1,0 +1,69 @@
+#include "server/txn/catalogue.h"
+
+#include "common/routing.h"
+
+namespace tactus {
+
+std::string encode_table(const TableInfo& table) {
+  Buffer value;
+  value.put_fixed(table.id);
+  value.put_fixed(table.options.partitioning);
+  value.put_fixed(table.options.prefix_bytes);
+  return std::string(value.view());
+}
+
+TableInfo decode_table(std::string_view value) {
+  Reader in(value);
+  const auto id = in.fixed<TableId>();
+  return {id, {index_kind_of(id), in.fixed<Partitioning>(), in.fixed<uint32_t>()}};
+}
+
+std::string encode_serial(uint32_t serial) {
+  std::string value(sizeof serial, '\0');
+  write_fixed(value.data(), serial);
+  return value;
+}
+
+uint32_t decode_serial(std::optional<std::string_view> value) {
+  return value ? Reader(*value).fixed<uint32_t>() : kFirstUserSerial;
+}
+
+Access& catalogue_head(Transaction& txn) {
+  static const HashedKey kHead{{}, hash_key({})};
+  return txn.access(kCatalogueTable, kEverywhere, kHead);
+}
+
+Result<void> check_table(std::string_view name, const TableOptions& options) {
+  const auto invalid = [&](std::string_view cause) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("cannot create table {}: {}", quote(name), cause)};
+  };
+  if (name.empty()) return invalid("its name is empty");
+  if (name.size() > kMaxNameBytes) {
+    return Error{ErrorCode::kTooLarge, fmt::format("table name {} has {} bytes; the limit is {}",
+                                                   quote(name), name.size(), kMaxNameBytes)};
+  }
+  if (options.index > IndexKind::kHash) return invalid("its index is neither btree nor hash");
+  if (options.partitioning > Partitioning::kEverywhere)
+    return invalid("its partitioning is unknown");
+  if (options.partitioning != Partitioning::kByPrefix) {
+    return options.prefix_bytes == 0 ? Result<void>()
+                                     : invalid("it has a prefix, but is not partitioned by one");
+  }
+  if (options.prefix_bytes == 0 || options.prefix_bytes > kMaxKeyBytes) {
+    return invalid(fmt::format("its prefix of {} bytes is not from 1 to {}", options.prefix_bytes,
+                               kMaxKeyBytes));
+  }
+  return {};
+}
+
+void CatalogueCache::remember(Stamp head, const Table& table, const TableInfo& info) {
+  if (head.version() < head_.version() || find(head, table) != nullptr) return;
+  if (head != head_) {
+    for (Slot& slot : slots_) slot.clear();
+    head_ = head;
+  }
+  slots_[table.hash() % slots_.size()].push_back({std::string(table.name()), info});
+}
+
+}  // namespace tactus

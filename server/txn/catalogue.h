@@ -1,0 +1,54 @@
+// The catalogue of tables, which is itself a table that every node has.
+//
+// Each table has a row under its name. The row under the empty key holds the next table's number,
+// and every change of the catalogue rewrites it: so a transaction depends on that one row, and the
+// workers cache the others for as long as it keeps its version.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "server/txn/scan.h"
+
+namespace tactus {
+
+std::string encode_table(const TableInfo& table);
+TableInfo decode_table(std::string_view value);
+
+std::string encode_serial(uint32_t serial);
+uint32_t decode_serial(std::optional<std::string_view> value);
+
+// The row under the empty key.
+Access& catalogue_head(Transaction& txn);
+
+// Checks a new table's name and options.
+Result<void> check_table(std::string_view name, const TableOptions& options);
+
+// For one worker in one view.
+class CatalogueCache {
+ public:
+  // The table, as of the catalogue with this head; null if that is not cached.
+  const TableInfo* find(Stamp head, const Table& table) const {
+    const Slot& slot = slots_[table.hash() % slots_.size()];
+    if (head != head_) return nullptr;
+    for (const Known& known : slot) {
+      if (known.name == table.name()) return &known.info;
+    }
+    return nullptr;
+  }
+
+  void remember(Stamp head, const Table& table, const TableInfo& info);
+
+ private:
+  struct Known {
+    std::string name;
+    TableInfo info;
+  };
+  using Slot = std::vector<Known>;
+
+  Stamp head_;
+  std::array<Slot, 128> slots_;
+};
+
+}  // namespace tactus

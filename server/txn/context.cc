@@ -1,0 +1,270 @@
+#include "server/txn/context.h"
+
+#include <array>
+
+#include "common/routing.h"
+#include "server/txn/fetch.h"
+#include "server/txn/validation.h"
+
+namespace tactus {
+namespace {
+
+constexpr uint64_t kStepsPerBreath = 512;
+constexpr uint64_t kStepsBeforeValidation = uint64_t{1} << 17;
+constexpr size_t kLookupBatch = 64;
+
+using Kind = Change::Kind;
+
+}  // namespace
+
+Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only) {
+  reset(read_only);
+  try {
+    Outcome outcome = guarded([&] { return routine.body(*this, args); });
+    if (!txn_.failure) return outcome;
+  } catch (const Stopped&) {  // NOLINT(bugprone-empty-catch): the failure says why.
+  }
+  return *txn_.failure;
+}
+
+void ProcedureContext::prefetch(const Routine& routine, Args args) {
+  reset(/*read_only=*/false);
+  try {
+    (void)guarded([&] {
+      routine.options.declare(*this, args);
+      return Outcome(std::string_view());
+    });
+    const std::span<Access*> rows = txn_.allocate_array<Access*>(txn_.accesses.size());
+    const auto end = std::copy_if(txn_.accesses.begin(), txn_.accesses.end(), rows.begin(),
+                                  [](const Access* access) { return !access->fetched; });
+    fetch(txn_, {rows.begin(), end}, txn_.mode.snapshot);
+  } catch (const Stopped&) {
+    txn_.failure.reset();
+  }
+}
+
+void ProcedureContext::reset(bool read_only) {
+  head_ = nullptr;
+  read_only_ = read_only;
+  has_additions_ = false;
+  depth_ = 1;
+  steps_ = 0;
+}
+
+// Turns the procedure's own exceptions into aborts.
+template <typename Run>
+Outcome ProcedureContext::guarded(Run run) {
+  try {
+    return run();
+  } catch (const Stopped&) {
+    throw;
+  } catch (const Cancelled&) {
+    throw;
+  } catch (const std::exception& thrown) {
+    return abort(fmt::format("the procedure threw: {}", thrown.what()));
+  } catch (...) {
+    return abort("the procedure threw something that is not a std::exception");
+  }
+}
+
+void ProcedureContext::count_step() {
+  if (++steps_ % kStepsPerBreath == 0) take_breath();
+}
+
+// Lets the worker seal epochs and serve peers, and ends a run that has gone astray.
+void ProcedureContext::take_breath() {
+  txn_.leave_region();
+  if (txn_.failure) throw Stopped{};
+  txn_.site.scheduler.yield();
+  if (txn_.site.scheduler.now() > txn_.mode.deadline) {
+    stop(ErrorCode::kUnavailable, "the procedure was still running at its deadline");
+  }
+  // Rows that never existed together may have sent it into an endless loop.
+  if (steps_ >= kStepsBeforeValidation && std::has_single_bit(steps_) &&
+      !validate_unchanged(txn_, txn_.site.gate.entered()).ok()) {
+    txn_.stop(conflict());
+  }
+}
+
+Access& ProcedureContext::access_to(const Table& table, std::string_view key) {
+  count_step();
+  if (key.size() > kMaxKeyBytes) {
+    stop(ErrorCode::kTooLarge, "key {} has {} bytes; the limit is {}", quote(key), key.size(),
+         kMaxKeyBytes);
+  }
+  const TableInfo info = resolve(table);
+  const HashedKey hashed{key, hash_key(key)};
+  return txn_.access(info.id, partition_of(info.options, key, hashed.hash, partition_count()),
+                     hashed);
+}
+
+std::optional<std::string_view> ProcedureContext::value_of(Access& access) {
+  if (access.change.kind == Kind::kPut) return access.change.value;
+  if (access.change.kind == Kind::kErase) return std::nullopt;
+  if (!access.fetched) fetch(txn_, access, txn_.mode.snapshot);
+  if (txn_.mode.snapshot == kLatest) txn_.mark_read(access);
+  const auto stored = access.seen.present() ? std::optional(access.value) : std::nullopt;
+  if (access.change.kind == Kind::kNone) return stored;
+  add_now(access, stored, access.change.amount);
+  return access.change.value;
+}
+
+std::optional<std::string_view> ProcedureContext::read_latest(Access& access) {
+  if (!access.fetched) fetch(txn_, access, kLatest);
+  txn_.mark_read(access);
+  return access.seen.present() ? std::optional(access.value) : std::nullopt;
+}
+
+std::optional<std::string_view> ProcedureContext::get(const Table& table, std::string_view key) {
+  return value_of(access_to(table, key));
+}
+
+void ProcedureContext::get_many(std::span<Lookup> lookups) {
+  for (size_t done = 0; done < lookups.size(); done += kLookupBatch) {
+    const std::span<Lookup> batch =
+        lookups.subspan(done, std::min(kLookupBatch, lookups.size() - done));
+    std::array<Access*, kLookupBatch> accesses;
+    std::array<Access*, kLookupBatch> missing;
+    size_t count = 0;
+    for (size_t i = 0; i < batch.size(); ++i) {
+      Access& access = access_to(batch[i].table, batch[i].key);
+      accesses[i] = &access;
+      if (!access.fetched && (!access.written() || access.change.kind == Kind::kAdd))
+        missing[count++] = &access;
+    }
+    fetch(txn_, {missing.data(), count}, txn_.mode.snapshot);
+    for (size_t i = 0; i < batch.size(); ++i) batch[i].value = value_of(*accesses[i]);
+  }
+}
+
+std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& range) {
+  const TableInfo info = resolve_ordered(table, range);
+  for (size_t i = 0; has_additions_ && i < txn_.writes.size(); ++i) {
+    Access& write = *txn_.writes[i];
+    if (write.change.kind == Kind::kAdd && write.table == info.id &&
+        contains(range, write.key.bytes))
+      value_of(write);
+  }
+  return tactus::scan(txn_, info, range);
+}
+
+void ProcedureContext::write(Access& access, const Change& change) {
+  if (read_only_)
+    stop(ErrorCode::kInvalidArgument, "a read-only transaction cannot write key {}",
+         quote(access.key.bytes));
+  if (txn_.mode.snapshot != kLatest) {
+    // The first to commit wins, and the table must still be the one that the snapshot had.
+    access.unchanged_since = txn_.mode.snapshot;
+    txn_.mark_read(catalogue_head(txn_));
+  }
+  txn_.change(access, change);
+}
+
+void ProcedureContext::write_value(Access& access, std::string_view value) {
+  if (value.size() > kMaxValueBytes) {
+    stop(ErrorCode::kTooLarge, "the value for key {} has {} bytes; the limit is {}",
+         quote(access.key.bytes), value.size(), kMaxValueBytes);
+  }
+  write(access, {Kind::kPut, txn_.copy(value)});
+}
+
+void ProcedureContext::put(const Table& table, std::string_view key, std::string_view value) {
+  write_value(access_to(table, key), value);
+}
+
+bool ProcedureContext::insert(const Table& table, std::string_view key, std::string_view value) {
+  Access& access = access_to(table, key);
+  if (!access.fetched && !access.written() && txn_.mode.speculates &&
+      txn_.mode.snapshot == kLatest) {
+    // Taking the row's lock will show whether it was so.
+    access.fetched = access.assumed = true;
+    access.seen = Stamp();
+    access.valid_until = Version{};
+    access.lease = 0;
+  }
+  if (value_of(access)) return false;
+  write_value(access, value);
+  return true;
+}
+
+bool ProcedureContext::update(const Table& table, std::string_view key, size_t offset,
+                              std::string_view bytes) {
+  Access& access = access_to(table, key);
+  const auto value = value_of(access);
+  if (!value) return false;
+  if (offset > value->size() || bytes.size() > value->size() - offset) {
+    stop(ErrorCode::kInvalidArgument,
+         "cannot update {} bytes at offset {} of key {} in table {}: its value has {}",
+         bytes.size(), offset, quote(key), quote(table.name()), value->size());
+  }
+  char* const updated = txn_.allocate(value->size());
+  write_raw(updated, *value);
+  write_raw(updated + offset, bytes);
+  write(access, {Kind::kPut, {updated, value->size()}});
+  return true;
+}
+
+void ProcedureContext::erase(const Table& table, std::string_view key) {
+  write(access_to(table, key), {Kind::kErase});
+}
+
+void ProcedureContext::add(const Table& table, std::string_view key, int64_t amount) {
+  Access& access = access_to(table, key);
+  if (access.read || access.written() || !txn_.mode.speculates) {
+    add_now(access, value_of(access), amount);
+    return;
+  }
+  has_additions_ = true;
+  write(access, {Kind::kAdd, {}, amount});
+}
+
+void ProcedureContext::add_now(Access& access, std::optional<std::string_view> value,
+                               int64_t amount) {
+  const auto sum = Decimal::sum(value, amount);
+  if (!sum) {
+    stop(ErrorCode::kInvalidArgument, "cannot add {} to key {}: {}", amount,
+         quote(access.key.bytes),
+         Decimal::sum(value, 0)
+             ? "the sum does not fit 64 bits"
+             : fmt::format("its value {} is not a decimal 64-bit integer", quote(*value)));
+  }
+  write_value(access, sum->view());
+}
+
+Outcome ProcedureContext::call(std::string_view procedure, Args args) {
+  const Routine* const routine = library_.find(procedure);
+  if (routine == nullptr || routine->body == nullptr) {
+    stop(ErrorCode::kNotFound, "there is no procedure {}", quote(procedure));
+  }
+  return nested([&] { return routine->body(*this, args); });
+}
+
+Outcome ProcedureContext::run_nested(Outcome (*run)(const void*), const void* body) {
+  count_step();
+  if (depth_ == kMaxNesting)
+    stop(ErrorCode::kTooLarge, "transactions nest more than {} deep", kMaxNesting);
+  ++depth_;
+  const size_t mark = txn_.mark();
+  Outcome outcome = guarded([&] { return run(body); });
+  --depth_;
+  if (outcome.ok()) {
+    txn_.keep();
+  } else {
+    txn_.undo_to(mark);
+  }
+  return outcome;
+}
+
+void ProcedureContext::end_piece() {
+  if (const Result<void> ended = protocol_.end_piece(txn_); !ended.ok()) txn_.stop(ended.error());
+}
+
+Outcome ProcedureContext::commit(std::string_view result) {
+  if (result.size() > kMaxResultBytes) {
+    stop(ErrorCode::kTooLarge, "the procedure's result has {} bytes; the limit is {}",
+         result.size(), kMaxResultBytes);
+  }
+  return txn_.copy(result);
+}
+
+}  // namespace tactus

@@ -1,0 +1,95 @@
+// The Context that procedures get: it checks their input and turns it into reads and buffered
+// writes.
+#pragma once
+
+#include "server/procedure/library.h"
+#include "server/procedure/system_context.h"
+#include "server/txn/catalogue.h"
+#include "server/txn/protocol.h"
+
+namespace tactus {
+
+// Belongs to one fiber, and is reused.
+class ProcedureContext final : public SystemContext, private Declaration {
+ public:
+  ProcedureContext(Transaction& txn, Protocol& protocol, CatalogueCache& catalogue,
+                   const Library& library)
+      : txn_(txn), protocol_(protocol), catalogue_(catalogue), library_(library) {}
+
+  // Runs a procedure as the whole of the transaction. After an error its writes are still buffered.
+  Outcome run(const Routine& routine, Args args, bool read_only);
+
+  // Fetches the rows that the procedure declares. A bad declaration is only a useless hint.
+  void prefetch(const Routine& routine, Args args);
+
+  // The row as it is now, whatever the run's snapshot, and a dependency on it.
+  std::optional<std::string_view> read_latest(Access& access);
+
+  std::optional<std::string_view> get(const Table& table, std::string_view key) override;
+  void get_many(std::span<Lookup> lookups) override;
+  std::span<const Entry> scan(const Table& table, const Range& range) override;
+  void put(const Table& table, std::string_view key, std::string_view value) override;
+  bool insert(const Table& table, std::string_view key, std::string_view value) override;
+  bool update(const Table& table, std::string_view key, size_t offset,
+              std::string_view bytes) override;
+  void erase(const Table& table, std::string_view key) override;
+  void add(const Table& table, std::string_view key, int64_t amount) override;
+  Outcome call(std::string_view procedure, Args args) override;
+  void end_piece() override;
+  std::span<char> allocate(size_t size) override { return {txn_.allocate(size), size}; }
+  Outcome commit(std::string_view result) override;
+
+  Result<void> create_table(std::string_view name, const TableOptions& options) override;
+  Result<void> drop_table(std::string_view name) override;
+  std::vector<TableDescription> tables() override;
+  TableDescription describe(const Table& table) override;
+  unsigned partition_count() const override { return txn_.site.layout.partition_count(); }
+  bool unchanged_since(const Table& table, std::string_view key, Epoch snapshot) override;
+  bool unchanged_since(const Table& table, const Range& range, Epoch snapshot) override;
+  bool snapshot_is_kept(Epoch snapshot) const override {
+    return txn_.site.history.is_readable(snapshot);
+  }
+  WalkPage walk(const Table& table, PartitionId partition, std::string_view resume,
+                size_t max_bytes) override;
+
+ private:
+  Outcome run_nested(Outcome (*run)(const void*), const void* body) override;
+  void reads(const Table& table, std::string_view key) override { access_to(table, key); }
+  void writes(const Table& table, std::string_view key) override {
+    access_to(table, key).intends_write = true;
+  }
+
+  void reset(bool read_only);
+  template <typename Run>
+  Outcome guarded(Run run);
+  void count_step();
+  void take_breath();
+  template <typename... Values>
+  [[noreturn]] void stop(ErrorCode code, fmt::format_string<Values...> format, Values&&... values) {
+    txn_.leave_region();
+    txn_.stop({code, fmt::format(format, std::forward<Values>(values)...)});
+  }
+
+  TableInfo resolve(const Table& table);
+  TableInfo look_up(const Table& table);
+  TableInfo resolve_ordered(const Table& table, const Range& range);
+  Access& catalogue_row(std::string_view name);
+  void change_catalogue(Access& row, const Change& change, uint32_t serial);
+  Access& access_to(const Table& table, std::string_view key);
+  std::optional<std::string_view> value_of(Access& access);
+  void write(Access& access, const Change& change);
+  void write_value(Access& access, std::string_view value);
+  void add_now(Access& access, std::optional<std::string_view> value, int64_t amount);
+
+  Transaction& txn_;
+  Protocol& protocol_;
+  CatalogueCache& catalogue_;
+  const Library& library_;
+  const Access* head_ = nullptr;  // The catalogue's, once read.
+  bool read_only_ = false;
+  bool has_additions_ = false;
+  size_t depth_ = 0;
+  uint64_t steps_ = 0;
+};
+
+}  // namespace tactus

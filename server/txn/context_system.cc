@@ -1,0 +1,158 @@
+// The part of ProcedureContext that deals with the catalogue and serves built-in procedures.
+#include "common/routing.h"
+#include "server/txn/context.h"
+#include "server/txn/fetch.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kWalkRows = 256;
+constexpr size_t kMaxWalkBatches = 256;
+constexpr uint32_t kMaxSerial = (uint32_t{1} << 31) - 1;
+
+using Kind = Change::Kind;
+
+}  // namespace
+
+TableInfo ProcedureContext::resolve(const Table& table) {
+  if (head_ == nullptr) {
+    Access& head = catalogue_head(txn_);
+    value_of(head);
+    head_ = &head;
+  }
+  const TableInfo* const cached = head_->written() ? nullptr : catalogue_.find(head_->seen, table);
+  return cached != nullptr ? *cached : look_up(table);
+}
+
+TableInfo ProcedureContext::look_up(const Table& table) {
+  txn_.leave_region();
+  const bool possible = !table.name().empty() && table.name().size() <= kMaxNameBytes;
+  Access* const row = possible ? &catalogue_row(table.name()) : nullptr;
+  const auto value = possible ? value_of(*row) : std::nullopt;
+  if (!value) stop(ErrorCode::kNotFound, "there is no table {}", quote(table.name()));
+  const TableInfo info = decode_table(*value);
+  // A change of the catalogue installs its rows one by one. The row belongs with the head only if
+  // it was not locked, is no newer, and was read while the head was unchanged.
+  const RowState head = txn_.site.owner.check(txn_.query(kCatalogueTable, kEverywhere), head_->key);
+  const RowState again = txn_.site.owner.check(txn_.query(kCatalogueTable, kEverywhere), row->key);
+  if (!head_->written() && head.stamp == head_->seen && again.locked == 0 &&
+      again.stamp == row->seen && row->seen.version() <= head.stamp.version()) {
+    catalogue_.remember(head_->seen, table, info);
+  }
+  return info;
+}
+
+TableInfo ProcedureContext::resolve_ordered(const Table& table, const Range& range) {
+  count_step();
+  // A bound may be the least key after the longest one.
+  if (const size_t longest = std::max(range.from.size(), range.to.size());
+      longest > kMaxKeyBytes + 1) {
+    stop(ErrorCode::kTooLarge, "a scan's bound has {} bytes; the limit for a key is {}", longest,
+         kMaxKeyBytes);
+  }
+  const TableInfo info = resolve(table);
+  if (info.options.index != IndexKind::kBtree) {
+    stop(ErrorCode::kInvalidArgument,
+         "cannot scan table {}: it is a hash table; create it with a btree index",
+         quote(table.name()));
+  }
+  return info;
+}
+
+Access& ProcedureContext::catalogue_row(std::string_view name) {
+  return txn_.access(kCatalogueTable, kEverywhere, {name, hash_key(name)});
+}
+
+void ProcedureContext::change_catalogue(Access& row, const Change& change, uint32_t serial) {
+  write(row, change);
+  write_value(catalogue_head(txn_), encode_serial(serial));
+}
+
+Result<void> ProcedureContext::create_table(std::string_view name, const TableOptions& options) {
+  txn_.leave_region();
+  TACTUS_TRY(check_table(name, options));
+  const uint32_t serial = decode_serial(value_of(catalogue_head(txn_)));
+  Access& row = catalogue_row(name);
+  if (value_of(row))
+    return Error{ErrorCode::kInvalidArgument, fmt::format("table {} already exists", quote(name))};
+  if (serial == kMaxSerial) {
+    return Error{ErrorCode::kTooLarge,
+                 fmt::format("the cluster has created its limit of {} tables", serial)};
+  }
+  change_catalogue(
+      row, {Kind::kPut, txn_.copy(encode_table({make_table_id(serial, options.index), options}))},
+      serial + 1);
+  return {};
+}
+
+Result<void> ProcedureContext::drop_table(std::string_view name) {
+  txn_.leave_region();
+  const uint32_t serial = decode_serial(value_of(catalogue_head(txn_)));
+  if (name.empty() || name.size() > kMaxNameBytes || !value_of(catalogue_row(name))) {
+    return Error{ErrorCode::kNotFound, fmt::format("there is no table {}", quote(name))};
+  }
+  change_catalogue(catalogue_row(name), {Kind::kErase}, serial);
+  return {};
+}
+
+std::vector<TableDescription> ProcedureContext::tables() {
+  txn_.leave_region();
+  const TableInfo catalogue{kCatalogueTable, {IndexKind::kBtree, Partitioning::kEverywhere}};
+  std::vector<TableDescription> all;
+  for (const Entry& row : tactus::scan(txn_, catalogue, {})) {
+    if (row.key.empty()) continue;
+    const TableInfo info = decode_table(row.value);
+    all.push_back({std::string(row.key), info.id, info.options});
+  }
+  return all;
+}
+
+TableDescription ProcedureContext::describe(const Table& table) {
+  const TableInfo info = resolve(table);
+  return {std::string(table.name()), info.id, info.options};
+}
+
+bool ProcedureContext::unchanged_since(const Table& table, std::string_view key, Epoch snapshot) {
+  Access& access = access_to(table, key);
+  read_latest(access);
+  if (access.seen.epoch() > snapshot) return false;
+  access.unchanged_since = snapshot;  // Also against an insert and a delete before it is locked.
+  return true;
+}
+
+bool ProcedureContext::unchanged_since(const Table& table, const Range& range, Epoch snapshot) {
+  return epoch_of(survey(txn_, resolve_ordered(table, range), {range.from, range.to})) <= snapshot;
+}
+
+WalkPage ProcedureContext::walk(const Table& table, PartitionId partition, std::string_view resume,
+                                size_t max_bytes) {
+  const Site& site = txn_.site;
+  if (txn_.mode.snapshot == kLatest) stop(ErrorCode::kInvalidArgument, "a walk needs a snapshot");
+  if (!site.layout.has(partition) || !is_complete(site.layout[partition].role)) {
+    stop(ErrorCode::kUnavailable, "node {} has no complete copy of partition {}",
+         raw(site.layout.self()), raw(partition));
+  }
+  auto cursor = resume.empty() ? WalkCursor() : WalkCursor::decode(resume);
+  if (!cursor) stop(ErrorCode::kInvalidArgument, "{} is no place in a walk", quote(resume));
+  const Index& index = *site.writer.indexes().get(resolve(table).id, partition).index;
+  RowReader reader(site.writer.arena(), site.history);
+  std::vector<Entry> rows;
+  // Few rows at a time when they may be large, so that a page stays near its size.
+  std::array<RowRef, kWalkRows> found;
+  for (size_t bytes = 0, batches = 0;
+       !cursor->done && (batches == 0 || bytes < max_bytes) && batches < kMaxWalkBatches;
+       ++batches) {
+    for (const RowRef ref : std::span(found).first(index.walk(*cursor, found))) {
+      const auto row = reader.read(ref, RowParts::kKeyAndValue, txn_.mode.snapshot);
+      if (!row || !row->stamp.present()) continue;
+      rows.push_back({txn_.copy(row->key), txn_.copy(row->value)});
+      bytes += row->key.size() + row->value.size() + sizeof(Entry);
+    }
+    take_breath();
+  }
+  const std::span<Entry> page = txn_.allocate_array<Entry>(rows.size());
+  std::copy(rows.begin(), rows.end(), page.begin());
+  return {page, cursor->done ? std::string_view() : txn_.copy(cursor->encode())};
+}
+
+}  // namespace tactus

@@ -1,0 +1,261 @@
+#include "server/txn/fetch.h"
+
+#include <array>
+
+namespace tactus {
+namespace {
+
+constexpr size_t kBatch = 32;  // Also bounds a reply's size.
+constexpr unsigned kMaxBuckets = 4;
+constexpr unsigned kMaxTornReads = 3;
+
+void take_row(Transaction& txn, Access& access, const RowState& state, std::string_view value,
+              bool at_primary) {
+  access.fetched = true;
+  access.assumed = false;
+  access.seen = state.stamp;
+  access.value = txn.copy(value);
+  access.valid_until = at_primary && state.locked == 0 ? state.rts : state.stamp.version();
+  access.lease = 0;
+  if (at_primary) access.row = state;
+}
+
+void fetch_here(Transaction& txn, Access& access, RowRef found, Epoch snapshot) {
+  Query query = txn.query(access.table, access.partition);
+  query.snapshot = snapshot;
+  std::string_view value;
+  const RowState state = txn.site.owner.fetch(query, access.key, found, value);
+  take_row(txn, access, state, value, txn.is_local(access));
+}
+
+// The search for one remote row. Each step is part of one round.
+class Search {
+ public:
+  void begin(Transaction& txn, Access& access, Epoch snapshot, bool wants_value) {
+    txn_ = &txn;
+    access_ = &access;
+    snapshot_ = snapshot;
+    wants_value_ = wants_value;
+    owner_ = txn.placement(access).primary;
+    if (!txn.site.peers.traits().one_sided) return give_up();
+    location_ = txn.site.locations.find(owner_, access.table, access.key.hash);
+    if (location_) {
+      step_ = Step::kRow;
+    } else {
+      begin_buckets();
+    }
+  }
+
+  bool done() const { return step_ == Step::kDone; }
+
+  void post() {
+    Round& round = txn_->round;
+    round.next_row();
+    if (step_ == Step::kBucket) {
+      round.read(owner_, bucket_offset_, bucket_.size(), bucket_.data());
+    } else if (step_ == Step::kRow) {
+      // In series: the lines of one READ may come from different moments.
+      const size_t with_key = (sizeof(RowHeader) + access_->key.bytes.size() + 7) & ~size_t{7};
+      const size_t size =
+          wants_value_ ? location_.slot_size : std::min<size_t>(with_key, location_.slot_size);
+      slot_ = {txn_->allocate(size), size};
+      round.read(owner_, location_.offset, sizeof before_, &before_);
+      round.read(owner_, location_.offset, slot_.size(), slot_.data());
+      round.read(owner_, location_.offset, sizeof after_, &after_);
+    } else if (step_ == Step::kAsk) {
+      Query query = txn_->query(access_->table, access_->partition);
+      query.wants_values = true;
+      query.snapshot = snapshot_;
+      if (wants_value_) ask_fetch(round, owner_, query, access_->key.bytes);
+      if (!wants_shape_) return;
+      round.ask(owner_).put_fixed(RequestKind::kShape);
+      round.ask(owner_).put_fixed(query);
+    }
+  }
+
+  void collect() {
+    if (step_ == Step::kBucket) {
+      collect_bucket();
+    } else if (step_ == Step::kRow) {
+      collect_row();
+    } else if (step_ == Step::kAsk) {
+      collect_reply();
+    }
+  }
+
+ private:
+  enum class Step : uint8_t { kBucket, kRow, kAsk, kDone };
+
+  HashShape& shape() const { return txn_->site.shapes[{access_->table, access_->partition}]; }
+
+  void begin_buckets() {
+    if (index_kind_of(access_->table) != IndexKind::kHash) return give_up();
+    wants_shape_ = true;  // Should the search fail, the shape may be why.
+    if (!shape().known()) return give_up();
+    bucket_offset_ = shape().bucket_of(access_->key.hash);
+    step_ = Step::kBucket;
+  }
+
+  void give_up() { step_ = wants_value_ || wants_shape_ ? Step::kAsk : Step::kDone; }
+
+  void collect_bucket() {
+    matches_ = match_bucket(bucket_, access_->key.hash);
+    ++buckets_read_;
+    try_next_match();
+  }
+
+  void try_next_match() {
+    if (matches_.count > 0) {
+      location_ = matches_.rows[--matches_.count];
+      step_ = Step::kRow;
+    } else if (matches_.overflow != Offset{} && buckets_read_ < kMaxBuckets) {
+      bucket_offset_ = matches_.overflow;
+      step_ = Step::kBucket;
+    } else {
+      give_up();
+    }
+  }
+
+  void collect_row() {
+    if (before_.stamp.busy() || before_.stamp != after_.stamp ||
+        before_.incarnation != after_.incarnation) {
+      if (++torn_reads_ == kMaxTornReads) give_up();
+      return;
+    }
+    Reader slot({slot_.data(), slot_.size()});
+    const auto header = slot.fixed<RowHeader>();
+    const std::string_view key = slot.take(header.key_size);
+    Site& site = txn_->site;
+    if (!before_.stamp.present() || !slot.ok() || header.table != access_->table ||
+        key != access_->key.bytes) {
+      if (buckets_read_ > 0) return try_next_match();
+      site.locations.forget(owner_, access_->table, access_->key.hash);
+      return begin_buckets();
+    }
+    const RowState state{location_.offset,
+                         before_.stamp,
+                         before_.rts,
+                         header.incarnation,
+                         header.value_size,
+                         location_.slot_size,
+                         site.words.is_locked(header.lock, txn_->lock_word)};
+    if (buckets_read_ > 0)
+      site.locations.remember(owner_, access_->table, access_->key.hash, location_);
+    step_ = Step::kDone;
+    if (!wants_value_) {
+      access_->row = state;
+    } else if (header.value_is_inline() && state.stamp.epoch() <= snapshot_) {
+      take_row(*txn_, *access_, state, slot.take(header.value_size), true);
+    } else {
+      wants_shape_ = false;
+      give_up();
+    }
+  }
+
+  void collect_reply() {
+    Reader& replies = txn_->round.replies(owner_);
+    step_ = Step::kDone;
+    if (wants_value_) {
+      const auto state = replies.fixed<RowState>();
+      take_row(*txn_, *access_, state, replies.sized(), true);
+      if (state.stamp.present() && txn_->site.peers.traits().one_sided) {
+        txn_->site.locations.remember(owner_, access_->table, access_->key.hash,
+                                      {state.offset, static_cast<uint16_t>(state.slot_size)});
+      }
+    }
+    if (wants_shape_) shape() = replies.fixed<HashShape>();
+  }
+
+  Transaction* txn_ = nullptr;
+  Access* access_ = nullptr;
+  Epoch snapshot_{};
+  NodeId owner_{};
+  Step step_ = Step::kDone;
+  bool wants_value_ = false;
+  bool wants_shape_ = false;
+  unsigned buckets_read_ = 0;
+  unsigned torn_reads_ = 0;
+  Offset bucket_offset_{};
+  std::array<char, kBucketBytes> bucket_{};
+  BucketMatches matches_;
+  RowLocation location_;
+  RowHeader before_{};
+  RowHeader after_{};
+  std::span<char> slot_;
+};
+
+[[gnu::noinline]] void search(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot,
+                              bool wants_value) {
+  txn.leave_region();
+  const std::span<Search> searches = txn.allocate_array<Search>(accesses.size());
+  for (size_t i = 0; i < accesses.size(); ++i)
+    searches[i].begin(txn, *accesses[i], snapshot, wants_value);
+  while (!std::all_of(searches.begin(), searches.end(),
+                      [](const Search& each) { return each.done(); })) {
+    for (Search& each : searches) each.post();
+    txn.round.wait();
+    for (Search& each : searches) each.collect();
+  }
+}
+
+void fetch_batch(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot) {
+  std::array<Probe, kBatch> probes;
+  std::array<Access*, kBatch> here;
+  std::array<Access*, kBatch> remote;
+  size_t here_count = 0;
+  size_t remote_count = 0;
+  for (Access* access : accesses) {
+    if (reads_here(txn, access->partition, snapshot)) {
+      probes[here_count] = {txn.site.writer.indexes().get(access->table, access->partition).index,
+                            access->key};
+      here[here_count++] = access;
+    } else {
+      remote[remote_count++] = access;
+    }
+  }
+  find_all({probes.data(), here_count});
+  for (size_t i = 0; i < here_count; ++i) fetch_here(txn, *here[i], probes[i].found, snapshot);
+  if (remote_count > 0) search(txn, {remote.data(), remote_count}, snapshot, /*wants_value=*/true);
+}
+
+}  // namespace
+
+void fetch(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot) {
+  for (size_t done = 0; done < accesses.size(); done += kBatch) {
+    fetch_batch(txn, accesses.subspan(done, std::min(kBatch, accesses.size() - done)), snapshot);
+  }
+}
+
+void fetch(Transaction& txn, Access& access, Epoch snapshot) {
+  if (reads_here(txn, access.partition, snapshot)) {
+    fetch_here(txn, access,
+               txn.site.owner.find(txn.query(access.table, access.partition), access.key),
+               snapshot);
+    return;
+  }
+  Access* const only = &access;
+  search(txn, {&only, 1}, snapshot, /*wants_value=*/true);
+}
+
+void locate(Transaction& txn, std::span<Access* const> accesses) {
+  if (!txn.site.peers.traits().one_sided) return;
+  std::array<Access*, kBatch> batch;
+  size_t count = 0;
+  for (Access* access : accesses) {
+    const bool may_exist = !access->fetched || access->seen.present();
+    if (access->row.offset != Offset{} || !may_exist || txn.is_local(*access)) continue;
+    batch[count++] = access;
+    if (count == kBatch)
+      search(txn, {batch.data(), std::exchange(count, 0)}, kLatest, /*wants_value=*/false);
+  }
+  if (count > 0) search(txn, {batch.data(), count}, kLatest, /*wants_value=*/false);
+}
+
+void ask_fetch(Round& round, NodeId owner, const Query& query, std::string_view key) {
+  Buffer& request = round.ask(owner);
+  request.put_fixed(RequestKind::kFetch);
+  request.put_fixed(query);
+  request.put_sized(key);
+}
+
+}  // namespace tactus

@@ -1,0 +1,110 @@
+#include "server/txn/install.h"
+
+#include <cstring>
+
+namespace tactus {
+namespace {
+
+constexpr size_t kInstallBatchBytes = size_t{1} << 20;
+
+uint64_t word_at(std::string_view bytes, size_t offset) {
+  uint64_t word = 0;
+  std::memcpy(&word, bytes.data() + offset, sizeof word);
+  return word;
+}
+
+// Narrows a whole value to the bytes that differ from `old`, which is as long.
+void make_patch(WriteRecord& record, std::string_view old) {
+  constexpr size_t kWord = sizeof(uint64_t);
+  const std::string_view value = record.bytes;
+  size_t begin = 0;
+  size_t end = value.size();
+  while (begin + kWord <= end && word_at(value, begin) == word_at(old, begin)) begin += kWord;
+  while (begin < end && value[begin] == old[begin]) ++begin;
+  while (begin + kWord <= end && word_at(value, end - kWord) == word_at(old, end - kWord))
+    end -= kWord;
+  while (begin < end && value[end - 1] == old[end - 1]) --end;
+  record.kind = WriteKind::kPatch;
+  record.offset = static_cast<uint32_t>(begin);
+  record.bytes = value.substr(begin, end - begin);
+}
+
+WriteRecord record_of(const Transaction& txn, const Access& access, Version version) {
+  WriteRecord record{.partition = access.partition,
+                     .table = access.table,
+                     .key = access.key.bytes,
+                     .version = version,
+                     .bytes = access.change.value};
+  if (access.change.kind == Change::Kind::kErase) {
+    record.kind = WriteKind::kErase;
+    return record;
+  }
+  // A copy that is being rebuilt may not have the row that an operation would change.
+  if (txn.site.settings.replication == ReplicationKind::kValues ||
+      !txn.placement(access).rebuilding.empty())
+    return record;
+  const Stamp before = access.locks.front().row.stamp;
+  if (access.change.kind == Change::Kind::kAdd) {
+    record.kind = WriteKind::kAdd;
+    record.amount = access.change.amount;
+    record.bytes = {};
+  } else if (access.fetched && before.present() && access.seen == before &&
+             access.value.size() == record.bytes.size()) {
+    make_patch(record, access.value);
+  }
+  if (before.epoch() == epoch_of(version)) record.follows = before.version();
+  return record;
+}
+
+void install_here(Site& site, const Lock& lock, const WriteRecord& record) {
+  Row& row = *site.owner.ref_of(lock.row).row;
+  begin_write(row);
+  site.writer.write(row, lock.row.stamp, record, /*undoable=*/true);
+  row.lock.store(0, std::memory_order_release);
+}
+
+void send_installs(Transaction& txn, NodeId owner, Epoch epoch) {
+  Buffer& installs = txn.round.ask(owner);
+  if (installs.empty()) return;
+  txn.site.epochs.send_installs(owner, epoch, installs.view());
+  installs.clear();
+}
+
+}  // namespace
+
+Result<Version> version_in(Transaction& txn, const EpochGuard& epoch, Version least) {
+  const Version version = std::max(least, first_version_of(epoch.epoch()));
+  if (epoch_of(version) == epoch.epoch()) return version;
+  txn.site.gate.want(epoch.epoch());
+  return conflict();
+}
+
+void install(Transaction& txn, Version version) {
+  Site& site = txn.site;
+  const Epoch epoch = epoch_of(version);
+  bool any_remote = false;
+  for (const Access* access : txn.writes) {
+    if (!access->written()) continue;
+    txn.interleave();
+    const WriteRecord record = record_of(txn, *access, version);
+    const std::string_view encoded = site.epochs.publish(record);
+    for (Lock& lock : access->locks) {
+      lock.held = false;
+      if (lock.node == site.layout.self()) {
+        install_here(site, lock, record);
+        continue;
+      }
+      any_remote = true;
+      Buffer& installs = txn.round.ask(lock.node);
+      installs.put_fixed(lock.row.offset);
+      installs.put_raw(encoded);
+      if (installs.size() > kInstallBatchBytes) send_installs(txn, lock.node, epoch);
+    }
+  }
+  if (!any_remote) return;
+  for (const Lock* lock : txn.locks) {
+    if (lock->node != site.layout.self()) send_installs(txn, lock->node, epoch);
+  }
+}
+
+}  // namespace tactus

@@ -1,0 +1,284 @@
+#include "server/txn/locking.h"
+
+#include "common/routing.h"
+#include "server/txn/fetch.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kLocksPerRound = 1024;
+constexpr size_t kOrderedWindow = 64;
+constexpr Duration kShortestWait = std::chrono::microseconds(5);
+constexpr Duration kLongestWait = std::chrono::microseconds(400);
+
+Error out_of_memory(NodeId node) {
+  return {
+      ErrorCode::kOutOfMemory,
+      fmt::format("node {} has reached memory_limit; delete rows, add a node or raise the limit",
+                  raw(node))};
+}
+
+size_t size_to_reserve(const Access& access) {
+  return access.change.kind == Change::Kind::kPut ? access.change.value.size() : 0;
+}
+
+Query lock_query(const Transaction& txn, const Access& access) {
+  Query query = txn.query(access.table, access.partition);
+  query.expects_absence = access.fetched && !access.seen.present();
+  return query;
+}
+
+void hold(Transaction& txn, Lock& lock) {
+  lock.held = true;
+  txn.locks.push_back(&lock);
+}
+
+void release(Transaction& txn, Lock& lock) {
+  if (!std::exchange(lock.held, false)) return;
+  Site& site = txn.site;
+  site.peers.unlock(lock.node, lock.row.offset, txn.lock_word);
+  if (lock.node == site.layout.self() && lock.row.stamp == Stamp()) {
+    site.writer.graves().push_back({site.owner.ref_of(lock.row), lock.access->partition});
+  }
+}
+
+// The taking of one lock that this thread's CPU cannot take. Each step is part of one round.
+class RemoteLock {
+ public:
+  void begin(Lock& lock) { lock_ = &lock; }
+  std::optional<LockResult> result() const { return result_; }
+  NodeId node() const { return lock_->node; }
+
+  void post(Transaction& txn) {
+    if (result_) return;
+    const Access& access = *lock_->access;
+    const bool is_self = node() == txn.site.layout.self();
+    const FabricTraits& traits = txn.site.peers.traits();
+    if (is_self && lock_->row.offset == Offset{}) {
+      take(txn, txn.site.owner.lock(lock_query(txn, access), access.key, size_to_reserve(access),
+                                    lock_->row));
+      if (result_) return;
+    }
+    by_cas_ = lock_->row.offset != Offset{} && (traits.one_sided || !traits.cpu_atomics);
+    if (by_cas_) {
+      txn.round.next_row();
+      txn.round.cas(node(), lock_->row.offset, expected_, txn.lock_word, &old_);
+      txn.round.read(node(), lock_->row.offset, sizeof header_, &header_);
+      txn.round.read(node(), kEpochWordOffset, sizeof entered_, &entered_);
+      return;
+    }
+    Buffer& request = txn.round.ask(node());
+    request.put_fixed(RequestKind::kLock);
+    request.put_fixed(lock_query(txn, access));
+    request.put_varint(size_to_reserve(access));
+    request.put_sized(access.key.bytes);
+  }
+
+  void collect(Transaction& txn) {
+    if (result_) return;
+    if (!by_cas_) {
+      Reader& replies = txn.round.replies(node());
+      const auto result = replies.fixed<LockResult>();
+      lock_->row = replies.fixed<RowState>();
+      return take(txn, result);
+    }
+    const bool swapped = old_ == expected_;
+    if (header_.incarnation != lock_->row.incarnation) {
+      if (swapped) txn.site.peers.unlock(node(), lock_->row.offset, txn.lock_word);
+      lock_->row = {};
+      expected_ = 0;
+    } else if (swapped) {
+      if (node() != txn.site.layout.self()) txn.site.epochs.note_entered(node(), entered_);
+      lock_->row.stamp = header_.stamp;
+      lock_->row.rts = header_.rts;
+      lock_->row.value_size = header_.value_size;
+      take(txn, LockResult::kHeld);
+    } else if (txn.site.words.is_free(old_)) {
+      expected_ = old_;
+    } else {
+      result_ = LockResult::kBusy;
+    }
+  }
+
+ private:
+  void take(Transaction& txn, LockResult result) {
+    if (result == LockResult::kHeld) hold(txn, *lock_);
+    if (result != LockResult::kFound) result_ = result;
+  }
+
+  Lock* lock_ = nullptr;
+  std::optional<LockResult> result_;
+  bool by_cas_ = false;
+  uint64_t expected_ = 0;
+  uint64_t old_ = 0;
+  RowHeader header_{};
+  Epoch entered_{};
+};
+
+Result<void> result_of(LockResult result, NodeId node) {
+  if (result == LockResult::kHeld) return {};
+  return result == LockResult::kNoMemory ? out_of_memory(node) : conflict();
+}
+
+Result<void> lock_remotely(Transaction& txn, std::span<Lock* const> locks) {
+  const std::span<RemoteLock> takers = txn.allocate_array<RemoteLock>(locks.size());
+  for (size_t i = 0; i < locks.size(); ++i) takers[i].begin(*locks[i]);
+  while (std::any_of(takers.begin(), takers.end(),
+                     [](const RemoteLock& each) { return !each.result(); })) {
+    for (RemoteLock& each : takers) each.post(txn);
+    txn.round.wait();
+    for (RemoteLock& each : takers) each.collect(txn);
+  }
+  for (const RemoteLock& each : takers) TACTUS_TRY(result_of(*each.result(), each.node()));
+  return {};
+}
+
+bool needs_lock(const Access& access) { return access.written() || !access.listed; }
+
+[[gnu::noinline]] Result<void> lock_indirect(Transaction& txn, std::span<Access* const> accesses) {
+  txn.leave_region();
+  locate(txn, accesses);
+  size_t most = 0;
+  for (Access* access : accesses) most += txn.placement(*access).owners.size();
+  const std::span<Lock*> wanted = txn.allocate_array<Lock*>(most);
+  size_t count = 0;
+  for (Access* access : accesses) {
+    if (!needs_lock(*access)) continue;
+    for (Lock& lock : locks_of(txn, *access)) {
+      if (!lock.held && !txn.site.peers.is_direct(lock.node)) wanted[count++] = &lock;
+    }
+  }
+  for (size_t done = 0; done < count; done += kLocksPerRound) {
+    TACTUS_TRY(lock_remotely(txn, wanted.subspan(done, std::min(kLocksPerRound, count - done))));
+  }
+  return {};
+}
+
+Result<void> take_sum(Transaction& txn, Access& access) {
+  const bool from_backups = std::exchange(txn.mode.from_backups, false);
+  fetch(txn, access, kLatest);
+  txn.mode.from_backups = from_backups;
+  const auto sum = Decimal::sum(access.seen.present() ? std::optional(access.value) : std::nullopt,
+                                access.change.amount);
+  if (!sum) {
+    txn.misjudged = true;  // The next run reads the row, and reports it like any bad input.
+    return conflict();
+  }
+  access.change.value = txn.copy(sum->view());
+  return {};
+}
+
+Result<void> check_room(const Transaction& txn, const Access& access, const RowState& row) {
+  const bool grows =
+      access.change.kind != Change::Kind::kErase &&
+      (!row.stamp.present() || access.change.value.size() > std::max<size_t>(row.value_size, 8));
+  if (!grows || is_system_table(access.table)) return {};
+  const Placement& placement = txn.placement(access);
+  for (const auto* nodes : {&placement.owners, &placement.followers}) {
+    for (const NodeId node : *nodes) {
+      if (txn.site.epochs.is_full(node)) return out_of_memory(node);
+    }
+  }
+  return {};
+}
+
+bool holds_all(const Access& access) {
+  return !access.locks.empty() && std::all_of(access.locks.begin(), access.locks.end(),
+                                              [](const Lock& lock) { return lock.held; });
+}
+
+}  // namespace
+
+std::span<Lock> locks_of(Transaction& txn, Access& access) {
+  if (!access.locks.empty()) return access.locks;
+  const Placement& placement = txn.placement(access);
+  access.locks = txn.allocate_array<Lock>(placement.owners.size());
+  for (size_t i = 0; i < access.locks.size(); ++i) {
+    Lock& lock = access.locks[i];
+    lock.access = &access;
+    lock.node = placement.owners[i];
+    if (lock.node == placement.primary) lock.row = access.row;
+  }
+  return access.locks;
+}
+
+Result<void> lock_without_waiting(Transaction& txn, std::span<Access* const> accesses) {
+  const Peers& peers = txn.site.peers;
+  if (std::any_of(accesses.begin(), accesses.end(), [&](const Access* access) {
+        const Placement& placement = txn.placement(*access);
+        return !peers.is_direct(placement.primary) || placement.owners.size() > 1;
+      })) {
+    TACTUS_TRY(lock_indirect(txn, accesses));
+  }
+  for (Access* access : accesses) {
+    if (!needs_lock(*access)) continue;
+    for (Lock& lock : locks_of(txn, *access)) {
+      if (lock.held) continue;
+      const LockResult result = txn.site.owner.lock(lock_query(txn, *access), access->key,
+                                                    size_to_reserve(*access), lock.row);
+      if (result != LockResult::kHeld) return result_of(result, lock.node);
+      hold(txn, lock);
+      txn.interleave();
+    }
+  }
+  return {};
+}
+
+Result<void> lock_writes(Transaction& txn) {
+  TACTUS_TRY(lock_without_waiting(txn, txn.writes));
+  return check_writes(txn);
+}
+
+Result<void> check_writes(Transaction& txn) {
+  for (Access* access : txn.writes) {
+    if (!access->written()) continue;
+    for (const Lock& lock : access->locks) {
+      const Stamp now = lock.row.stamp;
+      if ((access->read && now != access->seen && (now.present() || access->seen.present())) ||
+          now.epoch() > access->unchanged_since) {
+        txn.misjudged |= access->assumed;
+        return conflict();
+      }
+      txn.floor = std::max(txn.floor, now.version());
+    }
+    if (access->change.kind == Change::Kind::kAdd) TACTUS_TRY(take_sum(txn, *access));
+    TACTUS_TRY(check_room(txn, *access, access->locks.front().row));
+  }
+  return {};
+}
+
+Result<void> lock_in_order(Transaction& txn, const Footprint& footprint) {
+  std::span<Access*> rest = txn.allocate_array<Access*>(footprint.rows.size());
+  for (size_t i = 0; i < rest.size(); ++i) {
+    const Footprint::Row& row = footprint.rows[i];
+    rest[i] = &txn.access(row.table, row.partition, {row.key, hash_key(row.key)});
+    rest[i]->intends_write = row.written;
+  }
+  for (Duration wait = kShortestWait; !rest.empty();) {
+    // A window is tried at once, and whatever lies beyond its first busy row is given back.
+    const size_t size = wait == kShortestWait ? std::min(kOrderedWindow, rest.size()) : 1;
+    const std::span<Access*> window = rest.first(size);
+    const Result<void> locked = lock_without_waiting(txn, window);
+    if (!locked.ok() && locked.error().code != ErrorCode::kConflict) return locked;
+    size_t held = 0;
+    while (held < size && holds_all(*window[held])) ++held;
+    for (Access* access : window.subspan(held)) {
+      for (Lock& lock : access->locks) release(txn, lock);
+    }
+    rest = rest.subspan(held);
+    if (held > 0) wait = kShortestWait;
+    if (held == size) continue;
+    if (txn.site.scheduler.now() > txn.mode.deadline) return conflict();
+    txn.site.scheduler.sleep(wait +
+                             Duration(txn.site.random.below(static_cast<uint64_t>(wait.count()))));
+    wait = std::min(2 * wait, kLongestWait);
+  }
+  return {};
+}
+
+void release_locks(Transaction& txn) {
+  for (Lock* lock : txn.locks) release(txn, *lock);
+  txn.locks.clear();
+}
+
+}  // namespace tactus

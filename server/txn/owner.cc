@@ -1,0 +1,180 @@
+#include "server/txn/owner.h"
+
+#include <array>
+
+#include "common/random.h"
+#include "common/routing.h"
+#include "server/store/remote_hash.h"
+
+namespace tactus {
+namespace {
+
+constexpr size_t kScanBatch = 64;
+constexpr size_t kPageBytes = size_t{1} << 20;
+
+HashedKey take_key(Reader& request) {
+  const std::string_view key = request.sized();
+  return {key, hash_key(key)};
+}
+
+}  // namespace
+
+void RangeDigest::add(uint64_t key_hash, Stamp stamp) {
+  newest = std::max(newest, stamp.version());
+  const uint64_t term = mix(key_hash + stamp.word());
+  if (stamp.present()) {
+    present += term;
+  } else if (stamp.epoch() > tombstone_epoch) {
+    tombstone_epoch = stamp.epoch();
+    tombstones = term;
+  } else if (stamp.epoch() == tombstone_epoch) {
+    tombstones += term;
+  }
+}
+
+Owner::Owner(RowWriter& writer, const History& history, const LockWords& words, bool cpu_atomics)
+    : writer_(writer),
+      arena_(writer.arena()),
+      reader_(arena_, history),
+      words_(words),
+      cpu_atomics_(cpu_atomics) {}
+
+RowRef Owner::find(const Query& query, HashedKey key) {
+  IndexCache::Entry& entry = writer_.indexes().get(query.table, query.partition);
+  if (query.extend_to != Version{}) raise_to(entry.index->gap_rts, query.extend_to);
+  return entry.index->find(key, entry.hint);
+}
+
+RowState Owner::fetch(const Query& query, HashedKey key, RowRef found, std::string_view& value) {
+  for (; found; found = find(query, key)) {
+    const auto copy = reader_.read(found, RowParts::kValue, query.snapshot);
+    auto state = copy ? inspect(found, query.lock, Version{}) : std::nullopt;
+    if (!state) continue;
+    state->locked |= state->stamp != copy->stamp;  // Its rts speaks of another version.
+    state->stamp = copy->stamp;
+    value = copy->value;
+    return *state;
+  }
+  value = {};
+  return {};
+}
+
+RowState Owner::check(const Query& query, HashedKey key) {
+  while (const RowRef found = find(query, key)) {
+    if (const auto state = inspect(found, query.lock, query.extend_to)) return *state;
+  }
+  return {};
+}
+
+ScanSummary Owner::scan(const Query& query, const Range& range, Buffer& rows) {
+  IndexCache::Entry& entry = writer_.indexes().get(query.table, query.partition);
+  if (query.extend_to != Version{}) raise_to(entry.index->gap_rts, query.extend_to);
+  const RowParts parts = query.wants_values ? RowParts::kKeyAndValue : RowParts::kKey;
+  const size_t full = rows.size() + kPageBytes;
+  size_t wanted = query.wants_values ? range.limit : Range().limit;
+  ScanSummary summary;
+  Range rest = range;
+  std::array<RowRef, kScanBatch> found;
+  for (size_t asked = std::min(wanted, kScanBatch);; asked = kScanBatch) {
+    const size_t count = entry.index->scan(rest, {found.data(), asked}, entry.hint);
+    bool interrupted = false;
+    bool moved = false;
+    for (size_t i = 0; i < count && !interrupted; ++i) {
+      const RowRef ref = found[i];
+      if (query.extend_to != Version{}) raise_to(ref.row->rts, query.extend_to);
+      const bool locked = words_.is_locked(ref.row->lock.load(), query.lock);
+      const auto row = reader_.read(ref, parts, query.snapshot);
+      // The key may have a new row by now, which this batch has missed.
+      interrupted = !row;
+      if (interrupted) break;
+      summary.locked |= locked;
+      summary.digest.add(hash_key(row->key), row->stamp);
+      if (query.wants_values && row->stamp.present()) {
+        rows.put_sized(row->key);
+        rows.put_sized(row->value);
+        if (--wanted == 0 || rows.size() >= full) return summary;
+      }
+      resume_.assign(row->key);
+      moved = true;
+    }
+    summary.exhausted =
+        (count < asked && !interrupted) || (moved && range.reverse && resume_.empty());
+    if (summary.exhausted != 0) return summary;
+    if (!moved) continue;
+    if (!range.reverse) resume_ += '\0';
+    bound_.swap(resume_);
+    (range.reverse ? rest.to : rest.from) = bound_;
+  }
+}
+
+LockResult Owner::lock(const Query& query, HashedKey key, size_t value_size, RowState& state) {
+  RowRef ref = state.offset != Offset{} ? ref_of(state)
+               : query.expects_absence  ? RowRef{}
+                                        : find(query, key);
+  for (;; ref = {}) {
+    if (!ref) {
+      const bool exempt = is_system_table(query.table) || value_size == 0;
+      const auto ensured =
+          writer_.ensure_row(query.table, query.partition, key, value_size, query.lock,
+                             exempt ? Budget::kHeadroom : Budget::kLimited);
+      ref = ensured.ref;
+      if (!ref) return LockResult::kNoMemory;
+      if (ensured.created) {
+        // Whoever relied on the gap raised this first, or will find the placeholder.
+        const Index& index = *writer_.indexes().get(query.table, query.partition).index;
+        state = {.rts = Version{index.gap_rts.load()}};
+        raise_to(ref.row->rts, state.rts);
+        describe(ref, state);
+        return LockResult::kHeld;
+      }
+    }
+    bool freed = false;
+    const LockResult result = lock_found(ref, query.lock, state, freed);
+    if (!freed) return result;
+  }
+}
+
+LockResult Owner::lock_found(RowRef ref, uint64_t lock, RowState& state, bool& freed) const {
+  Row& row = *ref.row;
+  uint64_t word = row.lock.load(std::memory_order_relaxed);
+  const bool held =
+      cpu_atomics_ && words_.is_free(word) && row.lock.compare_exchange_strong(word, lock);
+  const auto found = inspect(ref, lock, Version{});
+  freed = !found;
+  if (freed && held) row.lock.compare_exchange_strong(lock, 0);
+  if (found) state = *found;
+  return held ? LockResult::kHeld : cpu_atomics_ ? LockResult::kBusy : LockResult::kFound;
+}
+
+void Owner::serve(RequestKind kind, Reader& request, Buffer& reply) {
+  const auto query = request.fixed<Query>();
+  if (kind == RequestKind::kFetch) {
+    const HashedKey key = take_key(request);
+    std::string_view value;
+    reply.put_fixed(query.wants_values ? fetch(query, key, find(query, key), value)
+                                       : check(query, key));
+    reply.put_sized(value);
+  } else if (kind == RequestKind::kScan) {
+    const auto shape = request.fixed<ScanShape>();
+    const Range range{request.sized(), request.sized(), shape.limit, shape.reverse != 0};
+    rows_.clear();
+    const ScanSummary summary = scan(query, range, rows_);
+    reply.put_sized(rows_.view());
+    reply.put_fixed(summary);
+  } else if (kind == RequestKind::kLock) {
+    const size_t value_size = request.varint();
+    RowState state;
+    const LockResult result = lock(query, take_key(request), value_size, state);
+    // The peer may never write it, and does not say so.
+    if (result == LockResult::kHeld && state.stamp == Stamp()) {
+      writer_.graves().push_back({ref_of(state), query.partition});
+    }
+    reply.put_fixed(result);
+    reply.put_fixed(state);
+  } else {
+    TACTUS_CHECK(kind == RequestKind::kShape);
+    reply.put_fixed(shape_of(*writer_.indexes().get(query.table, query.partition).index));
+  }
+}
+
+}  // namespace tactus

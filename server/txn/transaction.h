@@ -1,0 +1,191 @@
+// One run of a transaction: what it has read, what it will write, and the locks that it holds.
+#pragma once
+
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "server/txn/scratch.h"
+#include "server/txn/site.h"
+#include "tactus/result.h"
+
+namespace tactus {
+
+class Region;
+struct Access;
+
+// Thrown through a procedure to end its run; Transaction::failure says why.
+struct Stopped {};
+
+struct Lock {
+  Access* access = nullptr;
+  NodeId node{};
+  bool held = false;
+  RowState row;
+};
+
+// A buffered write.
+struct Change {
+  enum class Kind : uint8_t { kNone, kPut, kErase, kAdd };
+
+  Kind kind = Kind::kNone;
+  std::string_view value;  // For kAdd, known once the row is locked.
+  int64_t amount = 0;
+};
+
+// All that a transaction knows of one key.
+struct Access {
+  TableId table{};
+  PartitionId partition{};
+  bool fetched = false;        // `seen` and `value` are set.
+  bool assumed = false;        // Taken to be absent, with no look-up.
+  bool read = false;           // The transaction depends on `seen`.
+  bool confirmed = false;      // The protocol knows that `seen` holds, with no validation.
+  bool listed = false;         // In Transaction::writes.
+  bool intends_write = false;  // By a declaration, or in an earlier run.
+  HashedKey key;
+  Stamp seen;
+  std::string_view value;
+  RowState row;                     // At the primary; no offset if that is not known.
+  Version valid_until{};            // The logical time up to which `seen` is known to hold.
+  uint64_t lease = 0;               // Its word, if one covers `seen`.
+  Epoch unchanged_since = kLatest;  // A write conflicts if a later epoch wrote the row.
+  Change change;
+  std::span<Lock> locks;  // One for each owner.
+
+  bool written() const { return change.kind != Change::Kind::kNone; }
+};
+
+// Part of one partition that a scan has covered.
+struct RangeRead {
+  TableId table{};
+  PartitionId partition{};
+  std::string_view from;
+  std::string_view to;
+  RangeDigest digest;
+  std::string_view rows;  // As from Owner::scan().
+};
+
+// The rows that a run used, kept for the next.
+class Footprint {
+ public:
+  struct Row {
+    TableId table{};
+    PartitionId partition{};
+    std::string key;
+    bool written = false;
+  };
+
+  std::vector<Row> rows;  // In the one order in which all transactions wait for locks.
+};
+
+// How a run differs from the first.
+struct RunMode {
+  Epoch snapshot = kLatest;
+  bool from_backups = true;
+  bool speculates = true;  // Inserts assume absence, and additions a number.
+  Instant deadline = kNever;
+};
+
+// Belongs to one fiber, and is reused. The steps of a commit are in locking.h, validation.h and
+// install.h.
+class Transaction {
+ public:
+  explicit Transaction(Site& where);
+
+  // Needs no lock held.
+  void begin(const RunMode& how);
+
+  // Forgets what the procedure did and what it saw of this node, keeping remote rows, leases and
+  // locks for another run.
+  void restart();
+
+  // Adds the key, copying it, if the transaction has not used it.
+  Access& access(TableId table, PartitionId partition, HashedKey key);
+
+  void mark_read(Access& access) {
+    access.read = true;
+    floor = std::max(floor, access.seen.version());
+  }
+
+  // A nested transaction begins with mark(), and either way ends with keep() or undo_to().
+  void change(Access& access, const Change& change);
+  size_t mark();
+  void keep();
+  void undo_to(size_t mark);
+  void discard_writes();
+
+  const Placement& placement(const Access& access) const { return site.layout[access.partition]; }
+  bool is_local(const Access& access) const { return placement(access).role == Role::kPrimary; }
+  Query query(TableId table, PartitionId partition) const {
+    return {.table = table, .partition = partition, .lock = lock_word};
+  }
+
+  Footprint footprint() const;
+
+  char* allocate(size_t size) {
+    if (!scratch_.fits(size)) check_growth(size);
+    return scratch_.allocate(size);
+  }
+  std::string_view copy(std::string_view bytes) {
+    char* const copied = allocate(bytes.size());
+    write_raw(copied, bytes);
+    return {copied, bytes.size()};
+  }
+  template <typename T>
+  std::span<T> allocate_array(size_t count) {
+    T* const items = reinterpret_cast<T*>(allocate(count * sizeof(T)));
+    std::uninitialized_default_construct_n(items, count);
+    return {items, count};
+  }
+
+  // Ends the run by throwing Stopped.
+  [[noreturn]] void stop(Error error);
+
+  // Before anything that a hardware region cannot do: waiting, allocating, a system call.
+  void leave_region() {
+    if (region != nullptr) end_region();
+  }
+
+  // Where a simulation may run other fibers.
+  void interleave() {
+    if (strikes(site.chaos, Rarity::kFiberSwitch)) site.scheduler.yield();
+  }
+
+  Site& site;
+  Round round;
+  RunMode mode;
+  uint64_t lock_word = 0;
+  std::vector<Access*> accesses;
+  std::vector<Access*> writes;  // A nested abort may have undone some.
+  std::vector<RangeRead> ranges;
+  std::vector<Lock*> locks;  // All that it has held.
+  Version floor{};           // The newest version that it has seen or will overwrite.
+  size_t write_bytes = 0;
+  Region* region = nullptr;  // Set while the run is inside one.
+  bool chopped = false;      // The region did not cover the whole run.
+  bool misjudged = false;    // A speculation was wrong.
+  std::optional<Error> failure;
+
+ private:
+  struct Undo {
+    Access* access;
+    Change change;
+  };
+
+  size_t slot_of(TableId table, HashedKey key) const;
+  void grow_table();
+  void set_change(Access& access, const Change& change);
+  void check_growth(size_t size);
+  void end_region();
+
+  Scratch scratch_;
+  std::vector<uint32_t> table_;  // Open addressing; one more than a place in `accesses`.
+  std::vector<uint32_t> used_slots_;
+  std::vector<Undo> undo_;
+  unsigned open_marks_ = 0;
+};
+
+inline Error conflict() { return {ErrorCode::kConflict, {}}; }
+
+}  // namespace tactus

@@ -30,6 +30,8 @@ struct NodeEnvironment {
   uint64_t seed = 0;  // Differs for each start.
   uint32_t pid = 0;
   Chaos* chaos = nullptr;
+  unsigned recovery_threads = 1;  // One recovers on the actor's own thread.
+  bool prefaults = false;         // Adds an actor that faults the arena's pages in ahead.
 };
 
 // Totals since the node started.
@@ -60,6 +62,7 @@ class Node final : public CallSink {
   void leave();
 
   // Set once the node has stopped for good: dismissed, or with the error that stopped it.
+  // kCorrupt means that its data folder is damaged.
   std::optional<Result<void>> exit_status() const;
 
   bool serving() const;

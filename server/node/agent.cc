@@ -1,0 +1,301 @@
+#include "server/node/agent.h"
+
+#include "server/durable/storage.h"
+#include "server/procedure/library.h"
+#include "server/txn/region.h"
+#include "tactus/control/control.pb.h"
+
+namespace tactus {
+namespace {
+
+constexpr int kHeartbeatsPerHello = 3;
+
+std::string_view name_of(ProtocolKind protocol) {
+  return std::array{"pt-occ", "lt-occ", "drtm"}.at(static_cast<size_t>(protocol));
+}
+
+std::string_view name_of(FabricKind fabric) {
+  return std::array{"shm", "tcp", "rdma"}.at(static_cast<size_t>(fabric));
+}
+
+template <typename Ids>
+std::vector<NodeId> nodes_of(const Ids& ids) {
+  std::vector<NodeId> nodes;
+  nodes.reserve(static_cast<size_t>(ids.size()));
+  for (const uint32_t id : ids) nodes.push_back(static_cast<NodeId>(id));
+  return nodes;
+}
+
+Copies copies_of(const control::Placement& placement) {
+  return {nodes_of(placement.complete()), nodes_of(placement.rebuilding())};
+}
+
+std::shared_ptr<const Layout> layout_of(const control::View& view, NodeId self, unsigned workers) {
+  std::vector<Copies> partitions;
+  for (const control::Placement& placement : view.partitions())
+    partitions.push_back(copies_of(placement));
+  std::vector<Cut> cuts;
+  for (const control::Cut& cut : view.cuts())
+    cuts.push_back({Epoch{cut.last()}, Epoch{cut.next()}});
+  return std::make_shared<Layout>(ViewNumber{view.number()}, self, workers,
+                                  nodes_of(view.members()), partitions,
+                                  copies_of(view.everywhere()), std::move(cuts));
+}
+
+}  // namespace
+
+Agent::Agent(Core& core, Keeper& keeper, std::span<const std::unique_ptr<Worker>> workers)
+    : core_(core),
+      keeper_(keeper),
+      workers_(workers),
+      link_(core.world.link),
+      incarnation_(mix(core.world.seed) | 1),
+      received_(std::make_unique<control::CoordinatorMessage>()),
+      last_heard_(core.world.clock.now()),
+      hello_due_(last_heard_),
+      cluster_id_(core.world.storage.opened_state().identity.cluster_id) {}
+
+Agent::~Agent() {
+  for (const auto& worker : workers_) worker->end_session();  // They use the mesh.
+}
+
+bool Agent::poll() {
+  if (!stopped_ && core_.exit_status()) {
+    stopped_ = true;
+    freeze();
+  }
+  bool progressed = take_message();
+  if (stopped_) return progressed;
+  progressed |= advance_phase();
+  return keep_in_touch() || progressed;
+}
+
+void Agent::sleep() {
+  link_.wait(stopped_ ? core_.settings.heartbeat : hello_due_ - core_.world.clock.now());
+}
+
+bool Agent::take_message() {
+  const CoordinatorLink::Event event = link_.receive(*received_);
+  if (event == CoordinatorLink::Event::kNothing) return false;
+  if (stopped_) return true;
+  if (event == CoordinatorLink::Event::kConnected) {
+    last_heard_ = core_.world.clock.now();
+    send_hello();
+    return true;
+  }
+  const control::CoordinatorMessage& message = *received_;
+  if (message.incarnation() != incarnation_ || message.term() < term_) return true;
+  if (std::exchange(term_, message.term()) < term_) estimate_.reset();
+  if (message.has_advance()) {
+    const control::Advance& advance = message.advance();
+    if (serving() && advance.view() == raw(started_view_)) {
+      core_.gate.advance(Epoch{advance.committed()}, advance.prepare(), Epoch{advance.ceiling()},
+                         advance.drain());
+    }
+  } else if (message.has_ping()) {
+    on_ping(message.ping());
+  } else if (message.has_freeze()) {
+    on_freeze(message.freeze());
+  } else if (message.has_install()) {
+    on_install(message.install().view());
+  } else if (message.has_start()) {
+    on_start(message.start());
+  } else if (message.has_refuse()) {
+    core_.stop(Error{ErrorCode::kInvalidArgument,
+                     "the coordinator refused this node: " + message.refuse().reason()});
+  } else if (message.has_dismiss()) {
+    core_.stop({});
+  }
+  return true;
+}
+
+bool Agent::advance_phase() {
+  if (phase_ == Phase::kInstalling && keeper_.installed_view() == layout_->view()) {
+    open_mesh();
+    return true;
+  }
+  if (phase_ != Phase::kFreezing || !core_.gate.log_at_rest() ||
+      !std::all_of(workers_.begin(), workers_.end(),
+                   [](const auto& worker) { return worker->parked(); })) {
+    return false;
+  }
+  for (const auto& worker : workers_) worker->end_session();
+  mesh_.reset();
+  phase_ = Phase::kFrozen;
+  send_frozen();
+  return true;
+}
+
+bool Agent::keep_in_touch() {
+  const Instant now = core_.world.clock.now();
+  if (now < hello_due_) return false;
+  // After a long pause of its own, the coordinator gets a moment to be heard.
+  if (now - hello_due_ > core_.settings.heartbeat) last_heard_ = now;
+  if (now - last_heard_ > core_.settings.failure_timeout) {
+    last_heard_ = now;
+    link_.reconnect();
+  }
+  send_hello();
+  return true;
+}
+
+void Agent::on_ping(const control::Ping& ping) {
+  last_heard_ = core_.world.clock.now();
+  hello_due_ = last_heard_ + kHeartbeatsPerHello * core_.settings.heartbeat;
+  if (ping.has_clock()) {
+    const control::ClockEstimate& clock = ping.clock();
+    estimate_ = {Instant(Duration(clock.node_ns())), Duration(clock.offset_ns()), clock.drift_ppm(),
+                 Duration(clock.error_ns()), clock.wander_ppm()};
+    if (term_ == serving_term_) core_.cluster_clock.set(estimate_);
+  }
+  control::NodeMessage message;
+  control::Pong& pong = *message.mutable_pong();
+  pong.set_ping_sent_ns(ping.sent_ns());
+  pong.set_node_ns(last_heard_.time_since_epoch().count());
+  if (serving()) {
+    pong.set_view(raw(started_view_));
+    pong.set_committed(raw(core_.gate.committed()));
+    pong.set_wanted(raw(core_.gate.wanted()));
+    pong.set_rebuilt(core_.rebuild.durable);
+    for (const NodeId peer : core_.unreachable()) pong.add_unreachable(raw(peer));
+  }
+  if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
+    pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
+  }
+  NodeCounters counters;
+  for (const auto& worker : workers_) counters += worker->counters();
+  pong.set_leaving(leaving_);
+  pong.set_memory_bytes(core_.world.arena.used_bytes());
+  pong.set_commits(counters.commits);
+  pong.set_conflicts(counters.conflicts);
+  send(message);
+}
+
+void Agent::on_freeze(const control::Freeze& order) {
+  const ViewNumber view{order.view()};
+  if (view < frozen_view_ || (layout_ && view < layout_->view())) return;
+  frozen_view_ = view;
+  if (phase_ == Phase::kFrozen) {
+    send_frozen();
+  } else {
+    freeze();
+  }
+}
+
+void Agent::freeze() {
+  phase_ = Phase::kFreezing;
+  core_.gate.freeze();
+  for (const auto& worker : workers_) worker->park();
+}
+
+void Agent::on_install(const control::View& view) {
+  const ViewNumber number{view.number()};
+  if (phase_ == Phase::kReady && number == layout_->view()) return send_ready();
+  if (phase_ != Phase::kFrozen || number <= frozen_view_) return;
+  layout_ = layout_of(view, core_.self.id, core_.settings.workers);
+  cluster_id_ = view.cluster_id();
+  phase_ = Phase::kInstalling;
+  keeper_.install(layout_, cluster_id_);
+}
+
+void Agent::open_mesh() {
+  auto mesh = core_.world.fabric.open(
+      {layout_->view(), core_.self.id, layout_->members(), core_.settings.workers});
+  if (!mesh.ok()) return core_.stop(Error{ErrorCode::kIo, mesh.error().message});
+  mesh_ = std::move(mesh).value();
+  phase_ = Phase::kReady;
+  send_ready();
+}
+
+void Agent::on_start(const control::Start& start) {
+  if (phase_ != Phase::kReady || start.view() != raw(layout_->view())) return;
+  std::map<NodeId, std::string> cards;
+  for (const auto& [node, card] : start.cards()) cards[static_cast<NodeId>(node)] = card;
+  if (const Result<void> connected = mesh_->connect(cards); !connected.ok()) {
+    return core_.stop(Error{ErrorCode::kIo, connected.error().message});
+  }
+  for (unsigned number = 0; number < layout_->partition_count(); ++number) {
+    worker_of_.at(number) =
+        static_cast<uint8_t>((*layout_)[static_cast<PartitionId>(number)].worker);
+  }
+  started_view_ = layout_->view();
+  serving_term_ = term_;
+  core_.cluster_clock.set(estimate_);
+  core_.forget_unreachable();
+  core_.gate.start(*layout_, Epoch{start.ceiling()});
+  for (unsigned number = 0; number < workers_.size(); ++number)
+    workers_[number]->start(layout_, mesh_->endpoint(number));
+  phase_ = Phase::kServing;
+  log_info("serving view {} with {} nodes, after epoch {}", start.view(), layout_->members().size(),
+           raw(layout_->cut().last));
+}
+
+void Agent::send(control::NodeMessage& message) {
+  message.set_node(raw(core_.self.id));
+  message.set_incarnation(incarnation_);
+  link_.send(message);
+}
+
+void Agent::send_hello() {
+  hello_due_ = core_.world.clock.now() + kHeartbeatsPerHello * core_.settings.heartbeat;
+  const ClusterSettings& settings = core_.settings;
+  control::NodeMessage message;
+  control::Hello& hello = *message.mutable_hello();
+  hello.set_cluster_id(cluster_id_);
+  hello.set_disk_id(core_.world.storage.opened_state().identity.disk_id);
+  hello.set_pid(core_.world.pid);
+  hello.set_data_dir(core_.self.data_dir);
+  hello.set_client_address(core_.self.address);
+  auto& agreed = *hello.mutable_agreed();
+  agreed["protocol"] = name_of(settings.protocol);
+  agreed["fabric"] = name_of(settings.fabric);
+  agreed["workers"] = std::to_string(settings.workers);
+  agreed["partitions"] = std::to_string(settings.partitions);
+  for (const auto& [plugin, hash] : core_.world.library.plugin_hashes())
+    agreed["plugin " + plugin] = hash;
+  if (settings.protocol == ProtocolKind::kDrtm) {
+    const bool rtm = core_.world.fabric.traits().cpu_atomics &&
+                     make_region(settings.rtm, core_.world.chaos) != nullptr;
+    hello.set_region(rtm ? "rtm" : "software");
+  }
+  send(message);
+}
+
+void Agent::send_frozen() {
+  control::NodeMessage message;
+  control::Frozen& frozen = *message.mutable_frozen();
+  frozen.set_view(raw(frozen_view_));
+  frozen.set_stored_view(
+      raw(std::max(keeper_.installed_view(), core_.world.storage.opened_state().view)));
+  const WrittenEpochs written = core_.gate.written();
+  frozen.set_prepared(raw(written.prepared));
+  frozen.set_committed(raw(written.committed));
+  frozen.set_started_view(raw(started_view_));
+  send(message);
+}
+
+void Agent::send_ready() {
+  control::NodeMessage message;
+  message.mutable_ready()->set_view(raw(layout_->view()));
+  message.mutable_ready()->set_card(mesh_->card());
+  send(message);
+}
+
+void Agent::send_want(ViewNumber view, Epoch epoch) {
+  control::NodeMessage message;
+  message.mutable_want()->set_view(raw(view));
+  message.mutable_want()->set_epoch(raw(epoch));
+  send(message);
+}
+
+void Agent::send_vote(ViewNumber view, Epoch epoch, bool want_next, bool drained) {
+  control::NodeMessage message;
+  control::Vote& vote = *message.mutable_vote();
+  vote.set_view(raw(view));
+  vote.set_epoch(raw(epoch));
+  vote.set_want_next(want_next);
+  vote.set_drained(drained);
+  send(message);
+}
+
+}  // namespace tactus

@@ -1,0 +1,250 @@
+#include "server/node/executor.h"
+
+#include "server/node/outcomes.h"
+#include "server/txn/locking.h"
+
+namespace tactus {
+namespace {
+
+constexpr unsigned kConflictsBeforeFallback = 3;
+constexpr Duration kBackOffStep = std::chrono::microseconds(8);
+constexpr unsigned kMaxBackOffDoublings = 7;
+constexpr Duration kCommitPoll = std::chrono::microseconds(50);
+
+Error too_old(Epoch snapshot) {
+  return {ErrorCode::kTooOld, fmt::format("the snapshot of epoch {} has outlived snapshot_max_age "
+                                          "or the cluster's membership; begin again",
+                                          raw(snapshot))};
+}
+
+}  // namespace
+
+Executor::Executor(Site& site, Protocol& protocol, CatalogueCache& catalogue,
+                   const Library& library, Dispatcher& dispatcher, CallCounts& counts)
+    : site_(site),
+      protocol_(protocol),
+      library_(library),
+      dispatcher_(dispatcher),
+      counts_(counts),
+      txn_(site),
+      context_(txn_, protocol, catalogue, library) {}
+
+void Executor::execute(Call& call) {
+  try {
+    if (admits(call)) route(call);
+  } catch (const Cancelled&) {
+    release_locks(txn_);
+    dispatcher_.put_back(call);
+    throw;
+  }
+}
+
+bool Executor::admits(Call& call) {
+  const Layout& layout = site_.layout;
+  if (call.home && raw(*call.home) >= layout.partition_count()) {
+    give_up(call, {ErrorCode::kInvalidArgument,
+                   fmt::format("there is no partition {}; the cluster has {}", raw(*call.home),
+                               layout.partition_count())});
+  } else if (!call.home && call.identity.client != 0) {
+    give_up(call,
+            {ErrorCode::kInvalidArgument, "a call with a client identity needs a home partition"});
+  } else if (!layout.can_run_calls()) {
+    dispatcher_.refuse(call,
+                       fmt::format("node {} is still copying the catalogue", raw(layout.self())));
+  } else if (call.home && call.snapshot == Epoch{} && layout[*call.home].role != Role::kPrimary) {
+    dispatcher_.refuse(call, fmt::format("node {} is not the primary of partition {}",
+                                         raw(layout.self()), raw(*call.home)));
+  } else {
+    return true;
+  }
+  return false;
+}
+
+void Executor::route(Call& call) {
+  if (call.kind == CallKind::kReleaseSnapshot) {
+    site_.epochs.close_snapshot(call.snapshot);
+    call.settled = true;
+    return dispatcher_.reply(call);
+  }
+  if (site_.scheduler.now() > call.deadline) {
+    return give_up(call, {call.conflicts > 0 ? ErrorCode::kConflict : ErrorCode::kUnavailable,
+                          "the call's deadline passed before it could commit"});
+  }
+  if (call.kind == CallKind::kOpenSnapshot) {
+    call.settled = true;
+    return await_snapshot(call);
+  }
+  call.routine = library_.find(call.procedure);
+  if (call.routine != nullptr && call.routine->job != nullptr) return start_job(call);
+  if (call.snapshot != Epoch{}) return read_at(call, call.snapshot);
+  const ProcedureIsolation isolation =
+      call.routine != nullptr ? call.routine->options.isolation : ProcedureIsolation::kSerializable;
+  if (isolation != ProcedureIsolation::kSerializable && call.own_snapshot == Epoch{})
+    return await_snapshot(call);
+  if (isolation == ProcedureIsolation::kReadOnly) return read_at(call, call.own_snapshot);
+  commit(call);
+}
+
+void Executor::start_job(Call& call) {
+  if (call.identity.resent)
+    return give_up(
+        call, {ErrorCode::kUnknownOutcome, "the job may have run already, and is not run again"});
+  if (call.snapshot != Epoch{})
+    return give_up(call, {ErrorCode::kInvalidArgument, "a job cannot run at a snapshot"});
+  dispatcher_.start_job(call);
+}
+
+// Choosing a snapshot takes an epoch and waits for it, so it holds all that has been acknowledged.
+void Executor::await_snapshot(Call& call) {
+  const EpochGuard epoch = site_.epochs.enter(Epoch{});
+  site_.epochs.open_snapshot(epoch);
+  if (call.kind == CallKind::kRun) call.own_snapshot = epoch.epoch();
+  dispatcher_.await(call, epoch.epoch());
+}
+
+void Executor::read_at(Call& call, Epoch snapshot) {
+  // The caller may have heard of the commit before this node.
+  while (site_.gate.committed() < snapshot && site_.history.is_readable(snapshot))
+    site_.scheduler.sleep(kCommitPoll);
+  if (site_.history.is_readable(snapshot)) {
+    txn_.begin({.snapshot = snapshot, .deadline = call.deadline});
+    run_procedure(call, /*read_only=*/true);
+  }
+  if (!site_.history.is_readable(snapshot)) {
+    call.value.clear();
+    call.error = too_old(snapshot);
+  }
+  if (call.own_snapshot != Epoch{}) site_.epochs.close_snapshot(call.own_snapshot);
+  counts_.commits += call.error ? 0 : 1;
+  call.epoch =
+      call.error && call.error->code == ErrorCode::kTooOld ? site_.gate.committed() : snapshot;
+  call.settled = true;
+  dispatcher_.reply(call);
+}
+
+void Executor::commit(Call& call) {
+  const bool has_snapshot = call.own_snapshot != Epoch{};
+  RunMode mode{.snapshot = has_snapshot ? call.own_snapshot : kLatest,
+               .from_backups = site_.settings.backup_reads && protocol_.reads_backups(),
+               .speculates = call.conflicts == 0 || !has_snapshot,
+               .deadline = call.deadline};
+  last_run_.rows.clear();
+  refused_.reset();
+  for (bool in_order = false;;) {
+    const Result<Epoch> epoch = attempt(call, mode, in_order);
+    release_locks(txn_);
+    if (epoch.ok()) {
+      if (has_snapshot) site_.epochs.close_snapshot(std::exchange(call.own_snapshot, Epoch{}));
+      counts_.commits += call.error ? 0 : 1;
+      return dispatcher_.await(call, epoch.value());
+    }
+    if (epoch.error().code != ErrorCode::kConflict && !refused_) {
+      refused_ = epoch.error();
+      last_run_.rows.clear();
+      continue;
+    }
+    ++call.conflicts;
+    ++counts_.conflicts;
+    if (site_.scheduler.now() > call.deadline) {
+      return give_up(call, {ErrorCode::kConflict,
+                            fmt::format("the call lost {} conflicts and reached its deadline",
+                                        call.conflicts)});
+    }
+    if (has_snapshot) {
+      site_.epochs.close_snapshot(call.own_snapshot);
+      return await_snapshot(call);
+    }
+    mode.from_backups = false;
+    mode.speculates &= !txn_.misjudged;
+    in_order =
+        call.conflicts >= kConflictsBeforeFallback || strikes(site_.chaos, Rarity::kFallback);
+    if (!refused_) last_run_ = txn_.footprint();
+    back_off(call.conflicts);
+  }
+}
+
+Result<Epoch> Executor::attempt(Call& call, const RunMode& mode, bool in_order) {
+  call_ = &call;
+  txn_.begin(mode);
+  try {
+    if (in_order) {
+      TACTUS_TRY(lock_in_order(txn_, last_run_));
+    } else if (call.routine != nullptr && call.routine->options.declare != nullptr && !refused_) {
+      context_.prefetch(*call.routine, call.args);
+    }
+    return protocol_.run(txn_, *this, last_run_);
+  } catch (const Stopped&) {
+    return *txn_.failure;
+  }
+}
+
+void Executor::back_off(unsigned conflicts) {
+  if (conflicts == 1) return site_.scheduler.yield();
+  const Duration most = kBackOffStep * (1U << std::min(conflicts - 2, kMaxBackOffDoublings));
+  site_.scheduler.sleep(Duration(site_.random.below(static_cast<uint64_t>(most.count()))));
+}
+
+// For an error that depends on no row, and so need not wait for an epoch.
+void Executor::give_up(Call& call, Error error) {
+  if (call.own_snapshot != Epoch{}) site_.epochs.close_snapshot(call.own_snapshot);
+  call.refusal = Refusal::kNone;
+  call.value.clear();
+  call.error = std::move(error);
+  call.epoch = site_.gate.committed();
+  call.settled = !call.identity.resent;
+  dispatcher_.reply(call);
+}
+
+// An abort is reported only if its reads hold, so it commits like a transaction that only read.
+void Executor::run() {
+  Call& call = *call_;
+  call.refusal = Refusal::kNone;
+  call.error.reset();
+  call.value.clear();
+  call.settled = !call.identity.resent;
+  std::optional<OutcomeRecord> record;
+  if (call.identity.client != 0 && record.emplace(txn_, context_, call).answer(call)) return;
+
+  if (refused_) {
+    call.error = refused_;
+  } else {
+    run_procedure(call, /*read_only=*/false);
+  }
+  if (txn_.failure && txn_.failure->code == ErrorCode::kConflict) throw Stopped{};
+  if (txn_.mode.snapshot != kLatest) check_snapshot(call);
+  if (call.error) {
+    txn_.discard_writes();
+    call.value.clear();
+  }
+  // A first copy that writes nothing may as well run again. A later one must shut out the first.
+  if (record && (call.identity.resent || !txn_.writes.empty())) record->write(call);
+  call.settled = true;
+}
+
+// A snapshot's writes are locked while it is pinned, or a reclaimed tombstone could hide a
+// conflict.
+void Executor::check_snapshot(Call& call) {
+  if (!call.error) {
+    if (const Result<void> locked = lock_without_waiting(txn_, txn_.writes); !locked.ok())
+      txn_.stop(locked.error());
+  }
+  if (!site_.history.is_readable(txn_.mode.snapshot)) call.error = too_old(txn_.mode.snapshot);
+}
+
+void Executor::run_procedure(Call& call, bool read_only) {
+  if (call.routine == nullptr) {
+    txn_.leave_region();
+    call.error =
+        Error{ErrorCode::kNotFound, fmt::format("there is no procedure {}", quote(call.procedure))};
+    return;
+  }
+  const Outcome outcome = context_.run(*call.routine, call.args, read_only);
+  if (!outcome.ok() || outcome->size() > call.value.capacity()) txn_.leave_region();
+  if (outcome.ok()) {
+    call.value.assign(*outcome);
+  } else {
+    call.error = outcome.error();
+  }
+}
+
+}  // namespace tactus

@@ -1,0 +1,59 @@
+// A running job: it turns the job's transactions into calls, and their replies back.
+#pragma once
+
+#include <deque>
+#include <memory>
+#include <vector>
+
+#include "common/bytes.h"
+#include "server/node/call.h"
+
+namespace tactus {
+
+// For one worker.
+class JobRun final : public CallOwner {
+ public:
+  // A failure to start is its result.
+  JobRun(Call& call, const JobHost& host);
+
+  Call& call() const { return call_; }
+
+  // How many more calls it may issue now.
+  size_t room() const { return stopped_ || asked_in_vain_ ? 0 : window_ - awaited_; }
+
+  // Null if it has nothing to issue.
+  Call* next();
+
+  // If the job has ended, puts its result in its call.
+  bool finish_if_done();
+  void stop(Error error);
+
+  void on_replies(std::span<Call* const> calls) override;
+
+ private:
+  struct Slot {
+    Call call;
+    uint64_t job_tag = 0;
+    Duration issued{};
+    Buffer text;
+    std::vector<std::string_view> args;
+  };
+
+  template <typename Step>
+  void guarded(Step step);
+  Slot& free_slot();
+
+  Call& call_;
+  const JobHost& host_;
+  std::unique_ptr<Job> job_;
+  std::deque<Slot> slots_;
+  std::vector<Slot*> free_;
+  size_t window_ = 0;
+  size_t awaited_ = 0;
+  bool asked_in_vain_ = false;
+  bool stopped_ = false;
+};
+
+void reset_reply(Call& call);
+
+}  // namespace tactus

@@ -1,0 +1,64 @@
+// The node's slow work, kept off the threads that must answer at once: installing views, freeing
+// dropped copies and writing checkpoints.
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "server/epoch/snapshot_walk.h"
+#include "server/node/worker.h"
+
+namespace tactus {
+
+class Keeper final : public BellActor {
+ public:
+  Keeper(Core& core, std::span<const std::unique_ptr<Worker>> workers);
+
+  std::string_view name() const override { return "keeper"; }
+  bool poll() override;
+  Instant due() const override { return due_; }
+
+  // Any thread, with the workers parked until installed_view() has reached it. Rolls back or
+  // recovers to the view's cut, discards the copies that it no longer lists, records it, and wakes
+  // the agent.
+  void install(std::shared_ptr<const Layout> layout, std::string cluster_id);
+  ViewNumber installed_view() const { return installed_.load(); }
+
+ private:
+  struct Installation {
+    std::shared_ptr<const Layout> layout;
+    std::string cluster_id;
+  };
+
+  struct Checkpoint {
+    SnapshotWalk walk;
+    Epoch snapshot;
+    Epoch written;  // The last epoch with writes through the snapshot.
+    bool with_rebuilt;
+  };
+
+  Result<bool> step();
+  Result<void> run(const Installation& installation);
+  void discard_lost_copies();
+  Result<bool> begin_checkpoint_if_due();
+  Result<void> continue_checkpoint();
+
+  Core& core_;
+  std::span<const std::unique_ptr<Worker>> workers_;
+  Allocator allocator_;
+  std::mutex mutex_;
+  std::optional<Installation> pending_;
+  std::atomic<ViewNumber> installed_;
+  std::shared_ptr<const Layout> layout_;
+  bool freeing_ = false;
+  std::optional<Epoch> rebuilt_in_;  // The epoch that was open when the last copy had loaded.
+  std::optional<Checkpoint> checkpoint_;
+  Epoch last_checkpoint_;
+  Buffer chunk_;
+  Instant due_ = kNever;
+  bool failed_ = false;
+};
+
+}  // namespace tactus

@@ -1,0 +1,112 @@
+#include "server/node/node.h"
+
+#include "server/node/agent.h"
+#include "server/node/log_writer.h"
+
+namespace tactus {
+namespace {
+
+class Prefaulter final : public Actor {
+ public:
+  explicit Prefaulter(Arena& arena) : arena_(arena) {}
+
+  std::string_view name() const override { return "prefault"; }
+  bool poll() override { return arena_.prefault(); }
+  Instant due() const override { return kNever; }
+
+  void sleep() override {
+    Doorbell& bell = arena_.prefault_bell();
+    bell.arm();
+    if (woken_.exchange(false) || arena_.prefault()) return bell.disarm();
+    bell.wait(std::chrono::seconds(10));
+  }
+
+  void wake() override {
+    woken_ = true;
+    arena_.prefault_bell().ring();
+  }
+
+ private:
+  Arena& arena_;
+  std::atomic<bool> woken_ = false;
+};
+
+std::vector<std::unique_ptr<Worker>> make_workers(Core& core) {
+  std::vector<std::unique_ptr<Worker>> workers;
+  workers.reserve(core.settings.workers);
+  for (unsigned number = 0; number < core.settings.workers; ++number)
+    workers.push_back(std::make_unique<Worker>(core, number));
+  return workers;
+}
+
+}  // namespace
+
+struct Node::Parts final : GateListener {
+  Parts(const ClusterSettings& cluster, const NodeSettings& self,
+        const NodeEnvironment& environment)
+      : core(cluster, self, environment, *this),
+        workers(make_workers(core)),
+        log(core),
+        keeper(core, workers),
+        agent(core, keeper, workers),
+        prefaulter(environment.arena),
+        actors{&agent, &log, &keeper} {
+    core.keeper = &keeper;
+    for (const auto& worker : workers) actors.push_back(worker.get());
+    if (environment.prefaults) actors.push_back(&prefaulter);
+  }
+
+  void send_want(ViewNumber view, Epoch epoch) override { agent.send_want(view, epoch); }
+  void send_vote(ViewNumber view, Epoch epoch, bool want_next, bool drained) override {
+    agent.send_vote(view, epoch, want_next, drained);
+  }
+  void wake_workers() override {
+    for (const auto& worker : workers) worker->wake();
+  }
+  void wake_log() override { log.wake(); }
+
+  Core core;
+  std::vector<std::unique_ptr<Worker>> workers;
+  LogWriter log;
+  Keeper keeper;
+  Agent agent;
+  Prefaulter prefaulter;
+  std::vector<Actor*> actors;
+  std::atomic<unsigned> homeless = 0;
+};
+
+Node::Node(const ClusterSettings& cluster, const NodeSettings& self,
+           const NodeEnvironment& environment)
+    : parts_(std::make_unique<Parts>(cluster, self, environment)) {}
+
+Node::~Node() = default;
+
+std::span<Actor* const> Node::actors() const { return parts_->actors; }
+
+void Node::submit(std::span<Call* const> calls) {
+  for (Call* call : calls) reset_reply(*call);
+  const auto& workers = parts_->workers;
+  if (workers.size() == 1) return workers.front()->submit(calls);
+  std::vector<std::vector<Call*>> shares(workers.size());
+  for (Call* call : calls) {
+    shares[call->home ? parts_->agent.worker_of(*call->home) : parts_->homeless++ % workers.size()]
+        .push_back(call);
+  }
+  for (size_t number = 0; number < workers.size(); ++number) {
+    if (!shares[number].empty()) workers[number]->submit(shares[number]);
+  }
+}
+
+void Node::leave() { parts_->agent.leave(); }
+
+std::optional<Result<void>> Node::exit_status() const { return parts_->core.exit_status(); }
+
+bool Node::serving() const { return parts_->agent.serving(); }
+
+NodeCounters Node::counters() const {
+  NodeCounters total;
+  for (const auto& worker : parts_->workers) total += worker->counters();
+  return total;
+}
+
+}  // namespace tactus

@@ -42,11 +42,11 @@ std::string unprotect(const std::string& word) {
   return word.starts_with(kLiteralMark) ? word.substr(1) : word;
 }
 
-const CLI::App& deepest_chosen(const CLI::App& app, std::string& path) {
-  const std::vector<CLI::App*> chosen = app.get_subcommands();
+const CLI::App* deepest_chosen(const CLI::App* app, std::string& path) {
+  const std::vector<CLI::App*> chosen = app->get_subcommands();
   if (chosen.empty()) return app;
   path += " " + chosen.front()->get_name();
-  return deepest_chosen(*chosen.front(), path);
+  return deepest_chosen(chosen.front(), path);
 }
 
 std::vector<std::string> subcommand_names(const CLI::App& app) {
@@ -188,7 +188,7 @@ std::optional<int> Flags::parse(int argc, const char* const* argv) {
   }
 
   std::string path = app_->get_name();
-  const CLI::App& command = deepest_chosen(*app_, path);
+  const CLI::App& command = *deepest_chosen(app_, path);
   if (mistake) {
     mistake = describe_stray_word(*app_, command).value_or(*mistake);
   } else if (const std::vector<std::string> names = subcommand_names(command); !names.empty()) {

@@ -1,8 +1,6 @@
 tactus_test(cli SOURCES cli_test.cc USES tactus_cli)
 target_compile_definitions(cli_test PRIVATE TACTUS_CLI_TESTS="${CMAKE_CURRENT_SOURCE_DIR}")
 
-if(TARGET tactus-node)
-  tactus_python_test(cli_shell test_shell.py)
-  tactus_python_test(cli_up test_up.py)
-  tactus_python_test(cli_operations test_operations.py)
-endif()
+tactus_python_test(cli_shell test_shell.py)
+tactus_python_test(cli_up test_up.py)
+tactus_python_test(cli_operations test_operations.py)

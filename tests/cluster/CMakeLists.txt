@@ -2,8 +2,4 @@ tactus_library(test_cluster SOURCES test_cluster.cc USES tactus_common)
 target_compile_definitions(tactus_test_cluster PRIVATE
                            TACTUS_BIN_DIR="${PROJECT_BINARY_DIR}/bin"
                            TACTUS_GUARD_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/guard.sh")
-foreach(program tactus tactus-node tactus-coordinator)
-  if(TARGET ${program})
-    add_dependencies(tactus_test_cluster ${program})
-  endif()
-endforeach()
+add_dependencies(tactus_test_cluster tactus tactus-node tactus-coordinator)

@@ -1,7 +1,3 @@
-if(NOT TARGET tactus_node OR NOT TARGET tactus_node_service)
-  return()
-endif()
-
 add_executable(tactus-node main.cc)
 target_link_libraries(tactus-node PRIVATE tactus_config tactus_control tactus_durable tactus_fabric
                                           tactus_node tactus_node_service tactus_procedure)

@@ -128,7 +128,9 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self, const 
              .storage = *storage,
              .library = library,
              .seed = random_word(),
-             .pid = static_cast<uint32_t>(getpid())});
+             .pid = static_cast<uint32_t>(getpid()),
+             .recovery_threads = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxWorkers),
+             .prefaults = true});
   TACTUS_TRY_ASSIGN(service, NodeService::start(self.address, node));
   log_info("node {} (Tactus {}) listens on {}, with {} of memory and its data in {}", raw(self.id),
            TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);

@@ -50,18 +50,14 @@ class Search {
 
   void post() {
     Round& round = txn_->round;
-    round.next_row();
     if (step_ == Step::kBucket) {
       round.read(owner_, bucket_offset_, bucket_.size(), bucket_.data());
     } else if (step_ == Step::kRow) {
-      // In series: the lines of one READ may come from different moments.
       const size_t with_key = (sizeof(RowHeader) + access_->key.bytes.size() + 7) & ~size_t{7};
       const size_t size =
           wants_value_ ? location_.slot_size : std::min<size_t>(with_key, location_.slot_size);
       slot_ = {txn_->allocate(size), size};
       round.read(owner_, location_.offset, sizeof before_, &before_);
-      round.read(owner_, location_.offset, slot_.size(), slot_.data());
-      round.read(owner_, location_.offset, sizeof after_, &after_);
     } else if (step_ == Step::kAsk) {
       Query query = txn_->query(access_->table, access_->partition);
       query.wants_values = true;
@@ -71,6 +67,15 @@ class Search {
       round.ask(owner_).put_fixed(RequestKind::kShape);
       round.ask(owner_).put_fixed(query);
     }
+  }
+
+  // A row is read between two of its headers: the lines of one READ may come from different
+  // moments.
+  void post_slot() {
+    if (step_ == Step::kRow) txn_->round.read(owner_, location_.offset, slot_.size(), slot_.data());
+  }
+  void post_closing_header() {
+    if (step_ == Step::kRow) txn_->round.read(owner_, location_.offset, sizeof after_, &after_);
   }
 
   void collect() {
@@ -193,6 +198,10 @@ class Search {
   while (!std::all_of(searches.begin(), searches.end(),
                       [](const Search& each) { return each.done(); })) {
     for (Search& each : searches) each.post();
+    txn.round.fence();
+    for (Search& each : searches) each.post_slot();
+    txn.round.fence();
+    for (Search& each : searches) each.post_closing_header();
     txn.round.wait();
     for (Search& each : searches) each.collect();
   }

@@ -20,7 +20,6 @@ void lease_all(Transaction& txn, std::span<Attempt> attempts) {
     if (!lease) return;
     for (Attempt& attempt : attempts) {
       const NodeId owner = txn.placement(*attempt.access).primary;
-      txn.round.next_row();
       txn.round.cas(owner, attempt.access->row.offset, attempt.expected, *lease, &attempt.old);
       txn.round.read(owner, attempt.access->row.offset, sizeof attempt.header, &attempt.header);
     }

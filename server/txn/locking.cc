@@ -61,7 +61,6 @@ class RemoteLock {
     }
     by_cas_ = lock_->row.offset != Offset{} && (traits.one_sided || !traits.cpu_atomics);
     if (by_cas_) {
-      txn.round.next_row();
       txn.round.cas(node(), lock_->row.offset, expected_, txn.lock_word, &old_);
       txn.round.read(node(), lock_->row.offset, sizeof header_, &header_);
       txn.round.read(node(), kEpochWordOffset, sizeof entered_, &entered_);

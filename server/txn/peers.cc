@@ -89,6 +89,7 @@ void Round::wait() {
       peers_.counts_.remote_ops += each.ops.size();
       if (!peers_.parts_.endpoint.post(each.node, each.ops, ticket_)) ++awaited_;
       each.ops.clear();
+      each.fenced = false;
     }
     if (!each.requests.empty()) {
       travelled = true;
@@ -119,7 +120,12 @@ Round::Lane& Round::lane(NodeId node) {
 }
 
 void Round::add(NodeId node, RemoteOp op) {
-  lane(node).ops.push_back(std::exchange(independent_, false) ? op.passing_reads() : op);
+  Lane& to = lane(node);
+  to.ops.push_back(std::exchange(to.fenced, false) ? op : op.passing_reads());
+}
+
+void Round::fence() {
+  for (Lane& each : lanes_) each.fenced = !each.ops.empty();
 }
 
 void Round::arrive() {

@@ -72,12 +72,11 @@ class Round {
   explicit Round(Peers& peers);
   Round(const Round&) = delete;
 
-  // A node's operations take effect in order. This node's may do so at once.
+  // A node's operations take effect after its earlier CASes, but after its earlier READs only
+  // across a fence, which costs a NIC a round trip. This node's may take effect at once.
   void read(NodeId node, Offset offset, size_t size, void* result);
   void cas(NodeId node, Offset offset, uint64_t expected, uint64_t desired, uint64_t* old);
-
-  // The next operation begins the work on another row, and need not wait for earlier READs.
-  void next_row() { independent_ = true; }
+  void fence();
 
   // Where to append a request to a peer.
   Buffer& ask(NodeId peer) { return lane(peer).requests; }
@@ -96,6 +95,7 @@ class Round {
   struct Lane {
     NodeId node{};
     std::vector<RemoteOp> ops;
+    bool fenced = false;  // Before the next operation.
     Buffer requests;
     Buffer replies;
     Reader unread{{}};
@@ -108,7 +108,6 @@ class Round {
   Peers& peers_;
   uint32_t ticket_;
   std::deque<Lane> lanes_;
-  bool independent_ = false;
   unsigned awaited_ = 0;
   Fiber* waiter_ = nullptr;
 };

@@ -132,8 +132,15 @@ class Validation {
   bool check_all(std::span<Check> checks) {
     while (
         std::any_of(checks.begin(), checks.end(), [](const Check& check) { return !check.done; })) {
-      for (Check& check : checks) {
-        if (!check.done) post(check);
+      for (const auto pass :
+           {&Validation::post_epoch, &Validation::post_lock, &Validation::post_stamp}) {
+        for (Check& check : checks) {
+          if (!check.done && check.one_sided) (this->*pass)(check);
+        }
+        txn_.round.fence();
+      }
+      for (const Check& check : checks) {
+        if (!check.done && !check.one_sided) ask(check);
       }
       txn_.round.wait();
       for (Check& check : checks) {
@@ -143,28 +150,35 @@ class Validation {
     return true;
   }
 
-  void post(Check& check) {
-    Round& round = txn_.round;
-    if (check.range != nullptr) {
-      return ask_scan(round, check.owner, query_for(check.range->table, check.range->partition),
-                      {check.range->from, check.range->to});
+  void ask(const Check& check) {
+    if (const RangeRead* const range = check.range) {
+      ask_scan(txn_.round, check.owner, query_for(range->table, range->partition),
+               {range->from, range->to});
+    } else {
+      const Access& access = *check.access;
+      ask_fetch(txn_.round, check.owner, query_for(access.table, access.partition),
+                access.key.bytes);
     }
-    const Access& access = *check.access;
-    if (!check.one_sided)
-      return ask_fetch(round, check.owner, query_for(access.table, access.partition),
-                       access.key.bytes);
-    const Offset row = access.row.offset;
-    round.next_row();
+  }
+
+  void post_epoch(Check& check) {
     check.entered = site_.epochs.entered_by(check.owner);
-    if (check.entered < epoch_)
-      round.read(check.owner, kEpochWordOffset, sizeof check.entered, &check.entered);
-    check.old_rts = raw(access.row.rts);
-    if (access.row.rts < time_) {
-      round.cas(check.owner, offset_by(row, offsetof(RowHeader, rts)), raw(access.row.rts),
-                raw(time_), &check.old_rts);
+    if (check.entered >= epoch_) return;
+    txn_.round.read(check.owner, kEpochWordOffset, sizeof check.entered, &check.entered);
+  }
+
+  void post_lock(Check& check) {
+    const RowState& row = check.access->row;
+    check.old_rts = raw(row.rts);
+    if (row.rts < time_) {
+      txn_.round.cas(check.owner, offset_by(row.offset, offsetof(RowHeader, rts)), raw(row.rts),
+                     raw(time_), &check.old_rts);
     }
-    round.read(check.owner, row, sizeof check.lock, &check.lock);
-    round.read(check.owner, row, sizeof check.header, &check.header);
+    txn_.round.read(check.owner, row.offset, sizeof check.lock, &check.lock);
+  }
+
+  void post_stamp(Check& check) {
+    txn_.round.read(check.owner, check.access->row.offset, sizeof check.header, &check.header);
   }
 
   // False on a conflict. Leaves the check undone if it must be made again.

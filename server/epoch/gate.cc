@@ -14,7 +14,7 @@ EpochGate::EpochGate(std::atomic<uint64_t>& entered, unsigned workers, GateListe
       written_(stored),
       drained_(workers) {}
 
-void EpochGate::settle_at(const Cut& cut) {
+void EpochGate::settle_at(const EpochCut& cut) {
   const std::lock_guard lock(mutex_);
   written_ = {cut.last, cut.last};
   voted_ = previous(cut.next);

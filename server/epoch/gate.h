@@ -50,7 +50,7 @@ class EpochGate {
 
   // From the control thread, the first two with the workers and the log at rest.
 
-  void settle_at(const Cut& cut);
+  void settle_at(const EpochCut& cut);
   void start(const Layout& layout, Epoch ceiling);
   void advance(Epoch committed, bool prepare, Epoch ceiling, bool drain);
   void freeze();

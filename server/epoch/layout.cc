@@ -36,7 +36,7 @@ Placement place(const Copies& copies, size_t owners, NodeId self) {
 
 Layout::Layout(ViewNumber view, NodeId self, unsigned workers, std::vector<NodeId> members,
                const std::vector<Copies>& partitions, const Copies& everywhere,
-               std::vector<Cut> cuts)
+               std::vector<EpochCut> cuts)
     : view_(view),
       self_(self),
       partition_count_(static_cast<unsigned>(partitions.size())),
@@ -65,7 +65,7 @@ std::vector<PartitionId> Layout::partitions() const {
 
 bool Layout::is_aborted(Epoch epoch) const {
   return std::any_of(cuts_.begin(), cuts_.end(),
-                     [epoch](const Cut& cut) { return cut.last < epoch && epoch < cut.next; });
+                     [epoch](const EpochCut& cut) { return cut.last < epoch && epoch < cut.next; });
 }
 
 }  // namespace tactus

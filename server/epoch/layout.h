@@ -27,7 +27,7 @@ struct Placement {
 };
 
 // The epochs above `last` and below `next` are aborted.
-struct Cut {
+struct EpochCut {
   Epoch last{};
   Epoch next{};
 };
@@ -35,7 +35,8 @@ struct Cut {
 class Layout {
  public:
   Layout(ViewNumber view, NodeId self, unsigned workers, std::vector<NodeId> members,
-         const std::vector<Copies>& partitions, const Copies& everywhere, std::vector<Cut> cuts);
+         const std::vector<Copies>& partitions, const Copies& everywhere,
+         std::vector<EpochCut> cuts);
 
   ViewNumber view() const { return view_; }
   NodeId self() const { return self_; }
@@ -55,7 +56,7 @@ class Layout {
   // A node runs transactions only once it has the catalogue.
   bool can_run_calls() const { return (*this)[kEverywhere].role == Role::kPrimary; }
 
-  const Cut& cut() const { return cuts_.back(); }
+  const EpochCut& cut() const { return cuts_.back(); }
   bool is_aborted(Epoch epoch) const;
 
  private:
@@ -65,7 +66,7 @@ class Layout {
   std::vector<NodeId> members_;
   std::vector<NodeId> peers_;
   std::vector<Placement> placements_;
-  std::vector<Cut> cuts_;
+  std::vector<EpochCut> cuts_;
 };
 
 }  // namespace tactus

@@ -41,7 +41,7 @@ void RowWriter::write(Row& row, Stamp before, const WriteRecord& record, bool un
       patch_value(arena_, row, record.offset, record.bytes);
       break;
     case WriteKind::kAdd: {
-      const auto sum = Decimal::sum(
+      const auto sum = DecimalText::sum(
           before.present() ? std::optional(value_of(arena_, row)) : std::nullopt, record.amount);
       TACTUS_CHECK(sum);  // The transaction took the same sum under the row's lock.
       replace_value(row, sum->view());

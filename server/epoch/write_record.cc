@@ -64,7 +64,7 @@ WriteRecord decode_record(Reader& in, Epoch epoch) {
   return record;
 }
 
-std::optional<Decimal> Decimal::sum(std::optional<std::string_view> text, int64_t amount) {
+std::optional<DecimalText> DecimalText::sum(std::optional<std::string_view> text, int64_t amount) {
   int64_t number = 0;
   if (text) {
     const char* const end = text->data() + text->size();
@@ -72,7 +72,7 @@ std::optional<Decimal> Decimal::sum(std::optional<std::string_view> text, int64_
     if (parsed.ec != std::errc{} || parsed.ptr != end) return std::nullopt;
   }
   if (__builtin_add_overflow(number, amount, &number)) return std::nullopt;
-  Decimal result;
+  DecimalText result;
   char* const begin = result.digits_.data();
   result.size_ =
       static_cast<size_t>(std::to_chars(begin, begin + result.digits_.size(), number).ptr - begin);

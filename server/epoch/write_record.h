@@ -41,10 +41,10 @@ void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out);
 WriteRecord decode_record(Reader& in, Epoch epoch);
 
 // The text of a 64-bit integer.
-class Decimal {
+class DecimalText {
  public:
   // Nothing if `text` is not a decimal integer or the sum overflows. Absent counts as 0.
-  static std::optional<Decimal> sum(std::optional<std::string_view> text, int64_t amount);
+  static std::optional<DecimalText> sum(std::optional<std::string_view> text, int64_t amount);
 
   std::string_view view() const { return {digits_.data(), size_}; }
 

@@ -34,7 +34,7 @@ std::shared_ptr<const Layout> layout_of(const control::View& view, NodeId self, 
   std::vector<Copies> partitions;
   for (const control::Placement& placement : view.partitions())
     partitions.push_back(copies_of(placement));
-  std::vector<Cut> cuts;
+  std::vector<EpochCut> cuts;
   for (const control::Cut& cut : view.cuts())
     cuts.push_back({Epoch{cut.last()}, Epoch{cut.next()}});
   return std::make_shared<Layout>(ViewNumber{view.number()}, self, workers,

@@ -39,7 +39,7 @@ class Executor final : private Body {
   const Library& library_;
   Dispatcher& dispatcher_;
   CallCounts& counts_;
-  Transaction txn_;
+  Txn txn_;
   ProcedureContext context_;
   Call* call_ = nullptr;
   Footprint last_run_;

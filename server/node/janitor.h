@@ -43,7 +43,7 @@ class Janitor final : private Body {
   Protocol& protocol_;
   unsigned worker_;
   Round reaper_round_;
-  Transaction txn_;
+  Txn txn_;
   Fiber& reaper_;
   Stamp purged_;  // The catalogue's head when every dropped table was last found empty.
   std::deque<Mark> marks_;

@@ -15,13 +15,13 @@ struct [[gnu::packed]] Head {
 
 constexpr size_t kPartBytes = kMaxValueBytes - sizeof(Head);
 
-Access& outcome_row(Transaction& txn, PartitionId partition, std::string_view key) {
+Access& outcome_row(Txn& txn, PartitionId partition, std::string_view key) {
   return txn.access(kOutcomeTable, partition, {key, hash_key(key)});
 }
 
 }  // namespace
 
-OutcomeRecord::OutcomeRecord(Transaction& txn, ProcedureContext& context, const Call& call)
+OutcomeRecord::OutcomeRecord(Txn& txn, ProcedureContext& context, const Call& call)
     : txn_(txn), context_(context), identity_(call.identity), home_(*call.home), head_(part(0)) {}
 
 bool OutcomeRecord::answer(Call& call) {
@@ -81,7 +81,7 @@ Access& OutcomeRecord::part(size_t number) {
   return outcome_row(txn_, home_, {key.data(), static_cast<size_t>(end - key.data())});
 }
 
-Access& outcome_floor(Transaction& txn, PartitionId partition) {
+Access& outcome_floor(Txn& txn, PartitionId partition) {
   return outcome_row(txn, partition, {reinterpret_cast<const char*>(&partition), sizeof partition});
 }
 

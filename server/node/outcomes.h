@@ -13,7 +13,7 @@ namespace tactus {
 class OutcomeRecord {
  public:
   // Reads the slot's row. The call has an identity and a home.
-  OutcomeRecord(Transaction& txn, ProcedureContext& context, const Call& call);
+  OutcomeRecord(Txn& txn, ProcedureContext& context, const Call& call);
 
   // If this copy must not run, fills in its reply and returns true.
   bool answer(Call& call);
@@ -24,7 +24,7 @@ class OutcomeRecord {
  private:
   Access& part(size_t number);
 
-  Transaction& txn_;
+  Txn& txn_;
   ProcedureContext& context_;
   CallIdentity identity_;
   PartitionId home_;
@@ -32,7 +32,7 @@ class OutcomeRecord {
 };
 
 // The row that says from which epoch on a partition remembers outcomes.
-Access& outcome_floor(Transaction& txn, PartitionId partition);
+Access& outcome_floor(Txn& txn, PartitionId partition);
 bool is_outcome_floor(std::string_view key);
 
 }  // namespace tactus

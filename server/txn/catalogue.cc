@@ -4,7 +4,7 @@
 
 namespace tactus {
 
-std::string encode_table(const TableInfo& table) {
+std::string encode_table(const ResolvedTable& table) {
   Buffer value;
   value.put_fixed(table.id);
   value.put_fixed(table.options.partitioning);
@@ -12,7 +12,7 @@ std::string encode_table(const TableInfo& table) {
   return std::string(value.view());
 }
 
-TableInfo decode_table(std::string_view value) {
+ResolvedTable decode_table(std::string_view value) {
   Reader in(value);
   const auto id = in.fixed<TableId>();
   return {id, {index_kind_of(id), in.fixed<Partitioning>(), in.fixed<uint32_t>()}};
@@ -28,7 +28,7 @@ uint32_t decode_serial(std::optional<std::string_view> value) {
   return value ? Reader(*value).fixed<uint32_t>() : kFirstUserSerial;
 }
 
-Access& catalogue_head(Transaction& txn) {
+Access& catalogue_head(Txn& txn) {
   static const HashedKey kHead{{}, hash_key({})};
   return txn.access(kCatalogueTable, kEverywhere, kHead);
 }
@@ -57,7 +57,7 @@ Result<void> check_table(std::string_view name, const TableOptions& options) {
   return {};
 }
 
-void CatalogueCache::remember(Stamp head, const Table& table, const TableInfo& info) {
+void CatalogueCache::remember(Stamp head, const Table& table, const ResolvedTable& info) {
   if (head.version() < head_.version() || find(head, table) != nullptr) return;
   if (head != head_) {
     for (Slot& slot : slots_) slot.clear();

@@ -13,14 +13,14 @@
 
 namespace tactus {
 
-std::string encode_table(const TableInfo& table);
-TableInfo decode_table(std::string_view value);
+std::string encode_table(const ResolvedTable& table);
+ResolvedTable decode_table(std::string_view value);
 
 std::string encode_serial(uint32_t serial);
 uint32_t decode_serial(std::optional<std::string_view> value);
 
 // The row under the empty key.
-Access& catalogue_head(Transaction& txn);
+Access& catalogue_head(Txn& txn);
 
 // Checks a new table's name and options.
 Result<void> check_table(std::string_view name, const TableOptions& options);
@@ -29,7 +29,7 @@ Result<void> check_table(std::string_view name, const TableOptions& options);
 class CatalogueCache {
  public:
   // The table, as of the catalogue with this head; null if that is not cached.
-  const TableInfo* find(Stamp head, const Table& table) const {
+  const ResolvedTable* find(Stamp head, const Table& table) const {
     const Slot& slot = slots_[table.hash() % slots_.size()];
     if (head != head_) return nullptr;
     for (const Known& known : slot) {
@@ -38,12 +38,12 @@ class CatalogueCache {
     return nullptr;
   }
 
-  void remember(Stamp head, const Table& table, const TableInfo& info);
+  void remember(Stamp head, const Table& table, const ResolvedTable& info);
 
  private:
   struct Known {
     std::string name;
-    TableInfo info;
+    ResolvedTable info;
   };
   using Slot = std::vector<Known>;
 

@@ -92,7 +92,7 @@ Access& ProcedureContext::access_to(const Table& table, std::string_view key) {
     stop(ErrorCode::kTooLarge, "key {} has {} bytes; the limit is {}", quote(key), key.size(),
          kMaxKeyBytes);
   }
-  const TableInfo info = resolve(table);
+  const ResolvedTable info = resolve(table);
   const HashedKey hashed{key, hash_key(key)};
   return txn_.access(info.id, partition_of(info.options, key, hashed.hash, partition_count()),
                      hashed);
@@ -138,7 +138,7 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
 }
 
 std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& range) {
-  const TableInfo info = resolve_ordered(table, range);
+  const ResolvedTable info = resolve_ordered(table, range);
   for (size_t i = 0; has_additions_ && i < txn_.writes.size(); ++i) {
     Access& write = *txn_.writes[i];
     if (write.change.kind == Kind::kAdd && write.table == info.id &&
@@ -220,11 +220,11 @@ void ProcedureContext::add(const Table& table, std::string_view key, int64_t amo
 
 void ProcedureContext::add_now(Access& access, std::optional<std::string_view> value,
                                int64_t amount) {
-  const auto sum = Decimal::sum(value, amount);
+  const auto sum = DecimalText::sum(value, amount);
   if (!sum) {
     stop(ErrorCode::kInvalidArgument, "cannot add {} to key {}: {}", amount,
          quote(access.key.bytes),
-         Decimal::sum(value, 0)
+         DecimalText::sum(value, 0)
              ? "the sum does not fit 64 bits"
              : fmt::format("its value {} is not a decimal 64-bit integer", quote(*value)));
   }

@@ -12,8 +12,7 @@ namespace tactus {
 // Belongs to one fiber, and is reused.
 class ProcedureContext final : public SystemContext, private Declaration {
  public:
-  ProcedureContext(Transaction& txn, Protocol& protocol, CatalogueCache& catalogue,
-                   const Library& library)
+  ProcedureContext(Txn& txn, Protocol& protocol, CatalogueCache& catalogue, const Library& library)
       : txn_(txn), protocol_(protocol), catalogue_(catalogue), library_(library) {}
 
   // Runs a procedure as the whole of the transaction. After an error its writes are still buffered.
@@ -70,9 +69,9 @@ class ProcedureContext final : public SystemContext, private Declaration {
     txn_.stop({code, fmt::format(format, std::forward<Values>(values)...)});
   }
 
-  TableInfo resolve(const Table& table);
-  TableInfo look_up(const Table& table);
-  TableInfo resolve_ordered(const Table& table, const Range& range);
+  ResolvedTable resolve(const Table& table);
+  ResolvedTable look_up(const Table& table);
+  ResolvedTable resolve_ordered(const Table& table, const Range& range);
   Access& catalogue_row(std::string_view name);
   void change_catalogue(Access& row, const Change& change, uint32_t serial);
   Access& access_to(const Table& table, std::string_view key);
@@ -81,7 +80,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   void write_value(Access& access, std::string_view value);
   void add_now(Access& access, std::optional<std::string_view> value, int64_t amount);
 
-  Transaction& txn_;
+  Txn& txn_;
   Protocol& protocol_;
   CatalogueCache& catalogue_;
   const Library& library_;

@@ -14,23 +14,24 @@ using Kind = Change::Kind;
 
 }  // namespace
 
-TableInfo ProcedureContext::resolve(const Table& table) {
+ResolvedTable ProcedureContext::resolve(const Table& table) {
   if (head_ == nullptr) {
     Access& head = catalogue_head(txn_);
     value_of(head);
     head_ = &head;
   }
-  const TableInfo* const cached = head_->written() ? nullptr : catalogue_.find(head_->seen, table);
+  const ResolvedTable* const cached =
+      head_->written() ? nullptr : catalogue_.find(head_->seen, table);
   return cached != nullptr ? *cached : look_up(table);
 }
 
-TableInfo ProcedureContext::look_up(const Table& table) {
+ResolvedTable ProcedureContext::look_up(const Table& table) {
   txn_.leave_region();
   const bool possible = !table.name().empty() && table.name().size() <= kMaxNameBytes;
   Access* const row = possible ? &catalogue_row(table.name()) : nullptr;
   const auto value = possible ? value_of(*row) : std::nullopt;
   if (!value) stop(ErrorCode::kNotFound, "there is no table {}", quote(table.name()));
-  const TableInfo info = decode_table(*value);
+  const ResolvedTable info = decode_table(*value);
   // A change of the catalogue installs its rows one by one. The row belongs with the head only if
   // it was not locked, is no newer, and was read while the head was unchanged.
   const RowState head = txn_.site.owner.check(txn_.query(kCatalogueTable, kEverywhere), head_->key);
@@ -42,7 +43,7 @@ TableInfo ProcedureContext::look_up(const Table& table) {
   return info;
 }
 
-TableInfo ProcedureContext::resolve_ordered(const Table& table, const Range& range) {
+ResolvedTable ProcedureContext::resolve_ordered(const Table& table, const Range& range) {
   count_step();
   // A bound may be the least key after the longest one.
   if (const size_t longest = std::max(range.from.size(), range.to.size());
@@ -50,7 +51,7 @@ TableInfo ProcedureContext::resolve_ordered(const Table& table, const Range& ran
     stop(ErrorCode::kTooLarge, "a scan's bound has {} bytes; the limit for a key is {}", longest,
          kMaxKeyBytes);
   }
-  const TableInfo info = resolve(table);
+  const ResolvedTable info = resolve(table);
   if (info.options.index != IndexKind::kBtree) {
     stop(ErrorCode::kInvalidArgument,
          "cannot scan table {}: it is a hash table; create it with a btree index",
@@ -97,18 +98,18 @@ Result<void> ProcedureContext::drop_table(std::string_view name) {
 
 std::vector<TableDescription> ProcedureContext::tables() {
   txn_.leave_region();
-  const TableInfo catalogue{kCatalogueTable, {IndexKind::kBtree, Partitioning::kEverywhere}};
+  const ResolvedTable catalogue{kCatalogueTable, {IndexKind::kBtree, Partitioning::kEverywhere}};
   std::vector<TableDescription> all;
   for (const Entry& row : tactus::scan(txn_, catalogue, {})) {
     if (row.key.empty()) continue;
-    const TableInfo info = decode_table(row.value);
+    const ResolvedTable info = decode_table(row.value);
     all.push_back({std::string(row.key), info.id, info.options});
   }
   return all;
 }
 
 TableDescription ProcedureContext::describe(const Table& table) {
-  const TableInfo info = resolve(table);
+  const ResolvedTable info = resolve(table);
   return {std::string(table.name()), info.id, info.options};
 }
 

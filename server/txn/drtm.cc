@@ -16,19 +16,19 @@ namespace {
 constexpr int kMaxRegions = 4;
 
 template <typename Wanted>
-std::span<Access*> select(Transaction& txn, Wanted wanted) {
+std::span<Access*> select(Txn& txn, Wanted wanted) {
   const std::span<Access*> chosen = txn.allocate_array<Access*>(txn.accesses.size());
   const auto end = std::copy_if(txn.accesses.begin(), txn.accesses.end(), chosen.begin(),
                                 [&](const Access* access) { return wanted(*access); });
   return {chosen.begin(), end};
 }
 
-bool is_remote(const Transaction& txn, const Access& access) {
+bool is_remote(const Txn& txn, const Access& access) {
   return !txn.is_local(access) || (access.written() && txn.placement(access).owners.size() > 1);
 }
 
 // Locks the remote rows that will be written, and leases those that will only be read.
-Result<void> acquire_remote(Transaction& txn) {
+Result<void> acquire_remote(Txn& txn) {
   const auto will_write = [](const Access& access) {
     return access.written() || access.intends_write;
   };
@@ -43,7 +43,7 @@ Result<void> acquire_remote(Transaction& txn) {
 }
 
 // A reader that has lost a conflict leases all its rows, local ones too, and needs no region.
-bool lease_all_reads(Transaction& txn, const Footprint& last_run) {
+bool lease_all_reads(Txn& txn, const Footprint& last_run) {
   const auto& rows = last_run.rows;
   if (rows.empty() || !txn.locks.empty() ||
       std::any_of(rows.begin(), rows.end(),
@@ -59,14 +59,14 @@ bool lease_all_reads(Transaction& txn, const Footprint& last_run) {
   return true;
 }
 
-Row& local_row(const Transaction& txn, const Access& access) {
+Row& local_row(const Txn& txn, const Access& access) {
   return *txn.site.owner.ref_of(access.row).row;
 }
 
 // The region's last act. If no local row that it used is locked, it locks those that it writes,
 // with plain stores: the hardware makes them atomic with its reads. False if it lacks a row or a
 // lock.
-bool claim_local_rows(Transaction& txn) {
+bool claim_local_rows(Txn& txn) {
   const LockWords& words = txn.site.words;
   for (Access* access : txn.accesses) {
     const bool found_here =
@@ -102,7 +102,7 @@ class Drtm final : public Protocol {
     if (!site.peers.traits().cpu_atomics) region_.reset();
   }
 
-  Result<Epoch> run(Transaction& txn, Body& body, const Footprint& last_run) override {
+  Result<Epoch> run(Txn& txn, Body& body, const Footprint& last_run) override {
     const bool lease_only = lease_all_reads(txn, last_run);
     if (!txn.accesses.empty()) TACTUS_TRY(acquire_remote(txn));
     for (int tries = 0;
@@ -136,7 +136,7 @@ class Drtm final : public Protocol {
   }
 
   // The next piece has a region of its own, so the earlier ones' reads are left to validation.
-  Result<void> end_piece(Transaction& txn) override {
+  Result<void> end_piece(Txn& txn) override {
     const bool in_region = txn.region != nullptr;
     txn.leave_region();
     txn.chopped = true;
@@ -150,7 +150,7 @@ class Drtm final : public Protocol {
 
  private:
   // With the write set locked. `region_epoch` was open when a region checked all the local reads.
-  static Result<Epoch> commit(Transaction& txn, Epoch region_epoch) {
+  static Result<Epoch> commit(Txn& txn, Epoch region_epoch) {
     TACTUS_TRY(check_writes(txn));
     const EpochGuard epoch = enter_epoch(txn, txn.floor);
     if (epoch.epoch() == region_epoch) {

@@ -9,7 +9,7 @@ constexpr size_t kBatch = 32;  // Also bounds a reply's size.
 constexpr unsigned kMaxBuckets = 4;
 constexpr unsigned kMaxTornReads = 3;
 
-void take_row(Transaction& txn, Access& access, const RowState& state, std::string_view value,
+void take_row(Txn& txn, Access& access, const RowState& state, std::string_view value,
               bool at_primary) {
   access.fetched = true;
   access.assumed = false;
@@ -20,7 +20,7 @@ void take_row(Transaction& txn, Access& access, const RowState& state, std::stri
   if (at_primary) access.row = state;
 }
 
-void fetch_here(Transaction& txn, Access& access, RowRef found, Epoch snapshot) {
+void fetch_here(Txn& txn, Access& access, RowRef found, Epoch snapshot) {
   Query query = txn.query(access.table, access.partition);
   query.snapshot = snapshot;
   std::string_view value;
@@ -31,7 +31,7 @@ void fetch_here(Transaction& txn, Access& access, RowRef found, Epoch snapshot) 
 // The search for one remote row. Each step is part of one round.
 class Search {
  public:
-  void begin(Transaction& txn, Access& access, Epoch snapshot, bool wants_value) {
+  void begin(Txn& txn, Access& access, Epoch snapshot, bool wants_value) {
     txn_ = &txn;
     access_ = &access;
     snapshot_ = snapshot;
@@ -171,7 +171,7 @@ class Search {
     if (wants_shape_) shape() = replies.fixed<HashShape>();
   }
 
-  Transaction* txn_ = nullptr;
+  Txn* txn_ = nullptr;
   Access* access_ = nullptr;
   Epoch snapshot_{};
   NodeId owner_{};
@@ -189,7 +189,7 @@ class Search {
   std::span<char> slot_;
 };
 
-[[gnu::noinline]] void search(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot,
+[[gnu::noinline]] void search(Txn& txn, std::span<Access* const> accesses, Epoch snapshot,
                               bool wants_value) {
   txn.leave_region();
   const std::span<Search> searches = txn.allocate_array<Search>(accesses.size());
@@ -207,7 +207,7 @@ class Search {
   }
 }
 
-void fetch_batch(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot) {
+void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
   std::array<Probe, kBatch> probes;
   std::array<Access*, kBatch> here;
   std::array<Access*, kBatch> remote;
@@ -229,13 +229,13 @@ void fetch_batch(Transaction& txn, std::span<Access* const> accesses, Epoch snap
 
 }  // namespace
 
-void fetch(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot) {
+void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
   for (size_t done = 0; done < accesses.size(); done += kBatch) {
     fetch_batch(txn, accesses.subspan(done, std::min(kBatch, accesses.size() - done)), snapshot);
   }
 }
 
-void fetch(Transaction& txn, Access& access, Epoch snapshot) {
+void fetch(Txn& txn, Access& access, Epoch snapshot) {
   if (reads_here(txn, access.partition, snapshot)) {
     fetch_here(txn, access,
                txn.site.owner.find(txn.query(access.table, access.partition), access.key),
@@ -246,7 +246,7 @@ void fetch(Transaction& txn, Access& access, Epoch snapshot) {
   search(txn, {&only, 1}, snapshot, /*wants_value=*/true);
 }
 
-void locate(Transaction& txn, std::span<Access* const> accesses) {
+void locate(Txn& txn, std::span<Access* const> accesses) {
   if (!txn.site.peers.traits().one_sided) return;
   std::array<Access*, kBatch> batch;
   size_t count = 0;

@@ -8,18 +8,18 @@
 namespace tactus {
 
 // Whether the run reads a partition from this node's own copy.
-inline bool reads_here(const Transaction& txn, PartitionId partition, Epoch snapshot) {
+inline bool reads_here(const Txn& txn, PartitionId partition, Epoch snapshot) {
   const Role role = txn.site.layout[partition].role;
   return role == Role::kPrimary ||
          (role == Role::kBackup && (snapshot != kLatest || txn.mode.from_backups));
 }
 
 // Sets `seen` and `value` of each access, as of `snapshot`. It does not mark them read.
-void fetch(Transaction& txn, std::span<Access* const> accesses, Epoch snapshot);
-void fetch(Transaction& txn, Access& access, Epoch snapshot);
+void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot);
+void fetch(Txn& txn, Access& access, Epoch snapshot);
 
 // Tries to find where the primaries keep these remote rows, without their CPUs.
-void locate(Transaction& txn, std::span<Access* const> accesses);
+void locate(Txn& txn, std::span<Access* const> accesses);
 
 void ask_fetch(Round& round, NodeId owner, const Query& query, std::string_view key);
 

@@ -29,7 +29,7 @@ void make_patch(WriteRecord& record, std::string_view old) {
   record.bytes = value.substr(begin, end - begin);
 }
 
-WriteRecord record_of(const Transaction& txn, const Access& access, Version version) {
+WriteRecord record_of(const Txn& txn, const Access& access, Version version) {
   WriteRecord record{.partition = access.partition,
                      .table = access.table,
                      .key = access.key.bytes,
@@ -63,7 +63,7 @@ void install_here(Site& site, const Lock& lock, const WriteRecord& record) {
   row.lock.store(0, std::memory_order_release);
 }
 
-void send_installs(Transaction& txn, NodeId owner, Epoch epoch) {
+void send_installs(Txn& txn, NodeId owner, Epoch epoch) {
   Buffer& installs = txn.round.ask(owner);
   if (installs.empty()) return;
   txn.site.epochs.send_installs(owner, epoch, installs.view());
@@ -72,14 +72,14 @@ void send_installs(Transaction& txn, NodeId owner, Epoch epoch) {
 
 }  // namespace
 
-Result<Version> version_in(Transaction& txn, const EpochGuard& epoch, Version least) {
+Result<Version> version_in(Txn& txn, const EpochGuard& epoch, Version least) {
   const Version version = std::max(least, first_version_of(epoch.epoch()));
   if (epoch_of(version) == epoch.epoch()) return version;
   txn.site.gate.want(epoch.epoch());
   return conflict();
 }
 
-void install(Transaction& txn, Version version) {
+void install(Txn& txn, Version version) {
   Site& site = txn.site;
   const Epoch epoch = epoch_of(version);
   bool any_remote = false;

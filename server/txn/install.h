@@ -7,16 +7,16 @@ namespace tactus {
 
 // Takes the transaction's epoch: after locking and before validating, and none below that of a
 // version that it saw or of a node that it locked on. So no dependency points to an earlier epoch.
-inline EpochGuard enter_epoch(Transaction& txn, Version floor) {
+inline EpochGuard enter_epoch(Txn& txn, Version floor) {
   txn.interleave();
   return txn.site.epochs.enter(epoch_of(floor));
 }
 
 // The least version of the epoch that is not below `least`. A conflict if the epoch has none left.
-Result<Version> version_in(Transaction& txn, const EpochGuard& epoch, Version least);
+Result<Version> version_in(Txn& txn, const EpochGuard& epoch, Version least);
 
 // Writes the locked rows here, sends the others to their owners and all to their followers, and
 // unlocks. It waits for nobody.
-void install(Transaction& txn, Version version);
+void install(Txn& txn, Version version);
 
 }  // namespace tactus

@@ -13,7 +13,7 @@ struct Attempt {
   RowHeader header{};
 };
 
-void lease_all(Transaction& txn, std::span<Attempt> attempts) {
+void lease_all(Txn& txn, std::span<Attempt> attempts) {
   const LockWords& words = txn.site.words;
   for (int round = 0; round < kMaxRounds && !attempts.empty(); ++round) {
     const auto lease = words.new_lease();
@@ -44,7 +44,7 @@ void lease_all(Transaction& txn, std::span<Attempt> attempts) {
 
 }  // namespace
 
-void take_leases(Transaction& txn, std::span<Access* const> accesses) {
+void take_leases(Txn& txn, std::span<Access* const> accesses) {
   const std::span<Attempt> attempts = txn.allocate_array<Attempt>(accesses.size());
   size_t count = 0;
   for (Access* access : accesses) {
@@ -58,7 +58,7 @@ void take_leases(Transaction& txn, std::span<Access* const> accesses) {
   }
 }
 
-void confirm_leases(Transaction& txn, Epoch epoch) {
+void confirm_leases(Txn& txn, Epoch epoch) {
   const Site& site = txn.site;
   std::optional<ClusterTime> time;
   for (Access* access : txn.accesses) {

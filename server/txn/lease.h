@@ -11,10 +11,10 @@
 namespace tactus {
 
 // Takes or joins a lease on each fetched row that is still as it was seen.
-void take_leases(Transaction& txn, std::span<Access* const> accesses);
+void take_leases(Txn& txn, std::span<Access* const> accesses);
 
 // With every lock held: confirms the reads whose leases still hold, on nodes that have entered the
 // epoch. It sends nothing.
-void confirm_leases(Transaction& txn, Epoch epoch);
+void confirm_leases(Txn& txn, Epoch epoch);
 
 }  // namespace tactus

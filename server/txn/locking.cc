@@ -22,18 +22,18 @@ size_t size_to_reserve(const Access& access) {
   return access.change.kind == Change::Kind::kPut ? access.change.value.size() : 0;
 }
 
-Query lock_query(const Transaction& txn, const Access& access) {
+Query lock_query(const Txn& txn, const Access& access) {
   Query query = txn.query(access.table, access.partition);
   query.expects_absence = access.fetched && !access.seen.present();
   return query;
 }
 
-void hold(Transaction& txn, Lock& lock) {
+void hold(Txn& txn, Lock& lock) {
   lock.held = true;
   txn.locks.push_back(&lock);
 }
 
-void release(Transaction& txn, Lock& lock) {
+void release(Txn& txn, Lock& lock) {
   if (!std::exchange(lock.held, false)) return;
   Site& site = txn.site;
   site.peers.unlock(lock.node, lock.row.offset, txn.lock_word);
@@ -49,7 +49,7 @@ class RemoteLock {
   std::optional<LockResult> result() const { return result_; }
   NodeId node() const { return lock_->node; }
 
-  void post(Transaction& txn) {
+  void post(Txn& txn) {
     if (result_) return;
     const Access& access = *lock_->access;
     const bool is_self = node() == txn.site.layout.self();
@@ -73,7 +73,7 @@ class RemoteLock {
     request.put_sized(access.key.bytes);
   }
 
-  void collect(Transaction& txn) {
+  void collect(Txn& txn) {
     if (result_) return;
     if (!by_cas_) {
       Reader& replies = txn.round.replies(node());
@@ -100,7 +100,7 @@ class RemoteLock {
   }
 
  private:
-  void take(Transaction& txn, LockResult result) {
+  void take(Txn& txn, LockResult result) {
     if (result == LockResult::kHeld) hold(txn, *lock_);
     if (result != LockResult::kFound) result_ = result;
   }
@@ -119,7 +119,7 @@ Result<void> result_of(LockResult result, NodeId node) {
   return result == LockResult::kNoMemory ? out_of_memory(node) : conflict();
 }
 
-Result<void> lock_remotely(Transaction& txn, std::span<Lock* const> locks) {
+Result<void> lock_remotely(Txn& txn, std::span<Lock* const> locks) {
   const std::span<RemoteLock> takers = txn.allocate_array<RemoteLock>(locks.size());
   for (size_t i = 0; i < locks.size(); ++i) takers[i].begin(*locks[i]);
   while (std::any_of(takers.begin(), takers.end(),
@@ -134,7 +134,7 @@ Result<void> lock_remotely(Transaction& txn, std::span<Lock* const> locks) {
 
 bool needs_lock(const Access& access) { return access.written() || !access.listed; }
 
-[[gnu::noinline]] Result<void> lock_indirect(Transaction& txn, std::span<Access* const> accesses) {
+[[gnu::noinline]] Result<void> lock_indirect(Txn& txn, std::span<Access* const> accesses) {
   txn.leave_region();
   locate(txn, accesses);
   size_t most = 0;
@@ -153,12 +153,12 @@ bool needs_lock(const Access& access) { return access.written() || !access.liste
   return {};
 }
 
-Result<void> take_sum(Transaction& txn, Access& access) {
+Result<void> take_sum(Txn& txn, Access& access) {
   const bool from_backups = std::exchange(txn.mode.from_backups, false);
   fetch(txn, access, kLatest);
   txn.mode.from_backups = from_backups;
-  const auto sum = Decimal::sum(access.seen.present() ? std::optional(access.value) : std::nullopt,
-                                access.change.amount);
+  const auto sum = DecimalText::sum(
+      access.seen.present() ? std::optional(access.value) : std::nullopt, access.change.amount);
   if (!sum) {
     txn.misjudged = true;  // The next run reads the row, and reports it like any bad input.
     return conflict();
@@ -167,7 +167,7 @@ Result<void> take_sum(Transaction& txn, Access& access) {
   return {};
 }
 
-Result<void> check_room(const Transaction& txn, const Access& access, const RowState& row) {
+Result<void> check_room(const Txn& txn, const Access& access, const RowState& row) {
   const bool grows =
       access.change.kind != Change::Kind::kErase &&
       (!row.stamp.present() || access.change.value.size() > std::max<size_t>(row.value_size, 8));
@@ -188,7 +188,7 @@ bool holds_all(const Access& access) {
 
 }  // namespace
 
-std::span<Lock> locks_of(Transaction& txn, Access& access) {
+std::span<Lock> locks_of(Txn& txn, Access& access) {
   if (!access.locks.empty()) return access.locks;
   const Placement& placement = txn.placement(access);
   access.locks = txn.allocate_array<Lock>(placement.owners.size());
@@ -201,7 +201,7 @@ std::span<Lock> locks_of(Transaction& txn, Access& access) {
   return access.locks;
 }
 
-Result<void> lock_without_waiting(Transaction& txn, std::span<Access* const> accesses) {
+Result<void> lock_without_waiting(Txn& txn, std::span<Access* const> accesses) {
   const Peers& peers = txn.site.peers;
   if (std::any_of(accesses.begin(), accesses.end(), [&](const Access* access) {
         const Placement& placement = txn.placement(*access);
@@ -223,12 +223,12 @@ Result<void> lock_without_waiting(Transaction& txn, std::span<Access* const> acc
   return {};
 }
 
-Result<void> lock_writes(Transaction& txn) {
+Result<void> lock_writes(Txn& txn) {
   TACTUS_TRY(lock_without_waiting(txn, txn.writes));
   return check_writes(txn);
 }
 
-Result<void> check_writes(Transaction& txn) {
+Result<void> check_writes(Txn& txn) {
   for (Access* access : txn.writes) {
     if (!access->written()) continue;
     for (const Lock& lock : access->locks) {
@@ -246,7 +246,7 @@ Result<void> check_writes(Transaction& txn) {
   return {};
 }
 
-Result<void> lock_in_order(Transaction& txn, const Footprint& footprint) {
+Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {
   std::span<Access*> rest = txn.allocate_array<Access*>(footprint.rows.size());
   for (size_t i = 0; i < rest.size(); ++i) {
     const Footprint::Row& row = footprint.rows[i];
@@ -275,7 +275,7 @@ Result<void> lock_in_order(Transaction& txn, const Footprint& footprint) {
   return {};
 }
 
-void release_locks(Transaction& txn) {
+void release_locks(Txn& txn) {
   for (Lock* lock : txn.locks) release(txn, *lock);
   txn.locks.clear();
 }

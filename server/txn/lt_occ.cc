@@ -11,7 +11,7 @@ namespace tactus {
 namespace {
 
 // Each lock read its row's rts after it was taken, so no reader can have extended it since.
-Version last_time_of_overwritten(const Transaction& txn) {
+Version last_time_of_overwritten(const Txn& txn) {
   Version last{};
   for (const Access* access : txn.writes) {
     if (!access->written()) continue;
@@ -23,7 +23,7 @@ Version last_time_of_overwritten(const Transaction& txn) {
 
 class LtOcc final : public Protocol {
  public:
-  Result<Epoch> run(Transaction& txn, Body& body, const Footprint& /*last_run*/) override {
+  Result<Epoch> run(Txn& txn, Body& body, const Footprint& /*last_run*/) override {
     body.run();
     TACTUS_TRY(lock_writes(txn));
     const Version overwritten = last_time_of_overwritten(txn);

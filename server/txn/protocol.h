@@ -26,9 +26,9 @@ class Protocol {
   // nothing is installed. Either way the caller releases the locks that remain. Rows that the
   // transaction already has were declared, or locked by the fallback; `last_run` is empty unless
   // one has lost a conflict.
-  virtual Result<Epoch> run(Transaction& txn, Body& body, const Footprint& last_run) = 0;
+  virtual Result<Epoch> run(Txn& txn, Body& body, const Footprint& last_run) = 0;
 
-  virtual Result<void> end_piece(Transaction& /*txn*/) { return {}; }
+  virtual Result<void> end_piece(Txn& /*txn*/) { return {}; }
   virtual bool reads_backups() const { return true; }
 };
 

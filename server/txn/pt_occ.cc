@@ -9,7 +9,7 @@ namespace {
 
 class PtOcc final : public Protocol {
  public:
-  Result<Epoch> run(Transaction& txn, Body& body, const Footprint& /*last_run*/) override {
+  Result<Epoch> run(Txn& txn, Body& body, const Footprint& /*last_run*/) override {
     body.run();
     TACTUS_TRY(lock_writes(txn));
     const EpochGuard epoch = enter_epoch(txn, txn.floor);

@@ -30,7 +30,7 @@ struct Source {
 template <typename T>
 class List {
  public:
-  explicit List(Transaction& txn) : txn_(txn) {}
+  explicit List(Txn& txn) : txn_(txn) {}
 
   std::span<T> items() const { return {items_, size_}; }
   size_t size() const { return size_; }
@@ -46,7 +46,7 @@ class List {
   }
 
  private:
-  Transaction& txn_;
+  Txn& txn_;
   T* items_ = nullptr;
   size_t size_ = 0;
   size_t capacity_ = 0;
@@ -54,7 +54,7 @@ class List {
 
 class Scan {
  public:
-  Scan(Transaction& txn, const TableInfo& table, const Range& range, bool wants_values)
+  Scan(Txn& txn, const ResolvedTable& table, const Range& range, bool wants_values)
       : txn_(txn), table_(table.id), range_(range), wants_values_(wants_values) {
     range_.from = txn.copy(range.from);
     range_.to = txn.copy(range.to);
@@ -189,7 +189,7 @@ class Scan {
     }
   }
 
-  Transaction& txn_;
+  Txn& txn_;
   TableId table_;
   Range range_;
   bool wants_values_;
@@ -203,14 +203,14 @@ bool is_empty(const Range& range) {
 
 }  // namespace
 
-std::span<const Entry> scan(Transaction& txn, const TableInfo& table, const Range& range) {
+std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& range) {
   if (is_empty(range)) return {};
   Scan scan(txn, table, range, /*wants_values=*/true);
   scan.fill_all();
   return scan.merge();
 }
 
-Version survey(Transaction& txn, const TableInfo& table, const Range& range) {
+Version survey(Txn& txn, const ResolvedTable& table, const Range& range) {
   if (is_empty(range)) return {};
   Scan scan(txn, table, range, /*wants_values=*/false);
   scan.fill_all();

@@ -8,17 +8,17 @@
 
 namespace tactus {
 
-struct TableInfo {
+struct ResolvedTable {
   TableId id{};
   TableOptions options;
 };
 
 // Records what it covers for validation, unless it reads a snapshot. The transaction has no pending
 // addition in the range.
-std::span<const Entry> scan(Transaction& txn, const TableInfo& table, const Range& range);
+std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& range);
 
 // Covers the whole range at its primaries without copying it, and returns the newest version there.
-Version survey(Transaction& txn, const TableInfo& table, const Range& range);
+Version survey(Txn& txn, const ResolvedTable& table, const Range& range);
 
 inline bool contains(const Range& range, std::string_view key) {
   return range.from <= key && (range.to.empty() || key < range.to);

@@ -18,7 +18,7 @@ size_t bytes_of(const Access& access) {
 
 }  // namespace
 
-Transaction::Transaction(Site& where) : site(where), round(where.peers), table_(kInitialSlots) {
+Txn::Txn(Site& where) : site(where), round(where.peers), table_(kInitialSlots) {
   // The lists grow with the table, so that a hardware region need not allocate for them.
   accesses.reserve(kInitialSlots / 2);
   writes.reserve(kInitialSlots / 2);
@@ -26,7 +26,7 @@ Transaction::Transaction(Site& where) : site(where), round(where.peers), table_(
   used_slots_.reserve(kInitialSlots / 2);
 }
 
-void Transaction::begin(const RunMode& how) {
+void Txn::begin(const RunMode& how) {
   mode = how;
   lock_word = site.words.next_lock();
   if (table_.size() > 16 * kInitialSlots) {
@@ -43,7 +43,7 @@ void Transaction::begin(const RunMode& how) {
   restart();
 }
 
-void Transaction::restart() {
+void Txn::restart() {
   for (Access* each : accesses) {
     each->intends_write |= each->written();
     if (each->assumed || is_local(*each)) each->fetched = false;
@@ -57,7 +57,7 @@ void Transaction::restart() {
   failure.reset();
 }
 
-size_t Transaction::slot_of(TableId table, HashedKey key) const {
+size_t Txn::slot_of(TableId table, HashedKey key) const {
   const size_t mask = table_.size() - 1;
   for (size_t slot = (key.hash + raw(table) * size_t{37}) & mask;; slot = (slot + 1) & mask) {
     if (table_[slot] == 0) return slot;
@@ -67,7 +67,7 @@ size_t Transaction::slot_of(TableId table, HashedKey key) const {
   }
 }
 
-Access& Transaction::access(TableId table, PartitionId partition, HashedKey key) {
+Access& Txn::access(TableId table, PartitionId partition, HashedKey key) {
   if (accesses.size() * 2 >= table_.size()) grow_table();
   const size_t slot = slot_of(table, key);
   if (table_[slot] != 0) return *accesses[table_[slot] - 1];
@@ -83,7 +83,7 @@ Access& Transaction::access(TableId table, PartitionId partition, HashedKey key)
   return *added;
 }
 
-void Transaction::grow_table() {
+void Txn::grow_table() {
   leave_region();
   table_.assign(table_.size() * 2, 0);
   used_slots_.clear();
@@ -94,7 +94,7 @@ void Transaction::grow_table() {
   }
 }
 
-void Transaction::change(Access& access, const Change& change) {
+void Txn::change(Access& access, const Change& change) {
   if (open_marks_ > 0) {
     if (undo_.size() == undo_.capacity()) leave_region();
     undo_.push_back({&access, access.change});
@@ -108,28 +108,28 @@ void Transaction::change(Access& access, const Change& change) {
   }
 }
 
-void Transaction::set_change(Access& access, const Change& change) {
+void Txn::set_change(Access& access, const Change& change) {
   write_bytes -= bytes_of(access);
   access.change = change;
   write_bytes += bytes_of(access);
 }
 
-size_t Transaction::mark() {
+size_t Txn::mark() {
   ++open_marks_;
   return undo_.size();
 }
 
-void Transaction::keep() {
+void Txn::keep() {
   if (--open_marks_ == 0) undo_.clear();
 }
 
-void Transaction::undo_to(size_t mark) {
+void Txn::undo_to(size_t mark) {
   for (; undo_.size() > mark; undo_.pop_back())
     set_change(*undo_.back().access, undo_.back().change);
   keep();
 }
 
-void Transaction::discard_writes() {
+void Txn::discard_writes() {
   for (Access* each : writes) {
     each->change = {};
     each->listed = false;
@@ -140,7 +140,7 @@ void Transaction::discard_writes() {
   write_bytes = 0;
 }
 
-Footprint Transaction::footprint() const {
+Footprint Txn::footprint() const {
   Footprint used;
   for (const Access* each : accesses) {
     // Locking rows that every transaction reads, the catalogue's first, would stop them all.
@@ -169,14 +169,14 @@ Footprint Transaction::footprint() const {
   return used;
 }
 
-void Transaction::stop(Error error) {
+void Txn::stop(Error error) {
   leave_region();
   round.abandon();
   if (!failure) failure = std::move(error);
   throw Stopped{};
 }
 
-void Transaction::check_growth(size_t size) {
+void Txn::check_growth(size_t size) {
   leave_region();
   // Once the procedure has been stopped, the commit still needs a little.
   if (failure || (size <= kMaxScratchBytes && scratch_.capacity() <= kMaxScratchBytes - size))
@@ -187,6 +187,6 @@ void Transaction::check_growth(size_t size) {
             kMaxScratchBytes)});
 }
 
-void Transaction::end_region() { std::exchange(region, nullptr)->end(); }
+void Txn::end_region() { std::exchange(region, nullptr)->end(); }
 
 }  // namespace tactus

@@ -14,7 +14,7 @@ namespace tactus {
 class Region;
 struct Access;
 
-// Thrown through a procedure to end its run; Transaction::failure says why.
+// Thrown through a procedure to end its run; Txn::failure says why.
 struct Stopped {};
 
 struct Lock {
@@ -41,7 +41,7 @@ struct Access {
   bool assumed = false;        // Taken to be absent, with no look-up.
   bool read = false;           // The transaction depends on `seen`.
   bool confirmed = false;      // The protocol knows that `seen` holds, with no validation.
-  bool listed = false;         // In Transaction::writes.
+  bool listed = false;         // In Txn::writes.
   bool intends_write = false;  // By a declaration, or in an earlier run.
   HashedKey key;
   Stamp seen;
@@ -89,9 +89,9 @@ struct RunMode {
 
 // Belongs to one fiber, and is reused. The steps of a commit are in locking.h, validation.h and
 // install.h.
-class Transaction {
+class Txn {
  public:
-  explicit Transaction(Site& where);
+  explicit Txn(Site& where);
 
   // Needs no lock held.
   void begin(const RunMode& how);

@@ -13,7 +13,7 @@ constexpr uint64_t kSharedRowSlack = 1024;
 
 class Validation {
  public:
-  Validation(Transaction& txn, Epoch epoch, Version time)
+  Validation(Txn& txn, Epoch epoch, Version time)
       : txn_(txn), site_(txn.site), epoch_(epoch), time_(time) {}
 
   // Remote reads come last: a local conflict is found with no round trip.
@@ -219,7 +219,7 @@ class Validation {
     return accepted;
   }
 
-  Transaction& txn_;
+  Txn& txn_;
   Site& site_;
   Epoch epoch_;
   Version time_;
@@ -227,11 +227,11 @@ class Validation {
 
 }  // namespace
 
-Result<void> validate_unchanged(Transaction& txn, Epoch epoch) {
+Result<void> validate_unchanged(Txn& txn, Epoch epoch) {
   return Validation(txn, epoch, Version{}).run();
 }
 
-Result<void> validate_until(Transaction& txn, Version time) {
+Result<void> validate_until(Txn& txn, Version time) {
   return Validation(txn, epoch_of(time), time).run();
 }
 

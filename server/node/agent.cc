@@ -114,7 +114,7 @@ bool Agent::advance_phase() {
     open_mesh();
     return true;
   }
-  if (phase_ != Phase::kFreezing || !core_.gate.log_at_rest() ||
+  if (phase_ != Phase::kFreezing || !core_.gate.log_at_rest() || !keeper_.folder_is_sound() ||
       !std::all_of(workers_.begin(), workers_.end(),
                    [](const auto& worker) { return worker->parked(); })) {
     return false;
@@ -159,7 +159,9 @@ void Agent::on_ping(const control::Ping& ping) {
     pong.set_rebuilt(core_.rebuild.durable);
     for (const NodeId peer : core_.unreachable()) pong.add_unreachable(raw(peer));
   }
-  if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
+  if (!keeper_.folder_is_sound()) {
+    pong.set_progress(fmt::format("{} bytes checked", core_.bytes_checked.load()));
+  } else if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
     pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
   }
   NodeCounters counters;
@@ -175,7 +177,9 @@ void Agent::on_freeze(const control::Freeze& order) {
   const ViewNumber view{order.view()};
   if (view < frozen_view_ || (layout_ && view < layout_->view())) return;
   frozen_view_ = view;
-  if (phase_ == Phase::kFrozen) {
+  // The coordinator may let other copies go on the strength of a report, so none is made for a
+  // folder that could still turn out to be damaged.
+  if (phase_ == Phase::kFrozen && keeper_.folder_is_sound()) {
     send_frozen();
   } else {
     freeze();

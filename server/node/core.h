@@ -63,7 +63,8 @@ struct Core {
   EpochGate gate;
   ClusterClock cluster_clock;
   RebuildProgress rebuild;
-  std::atomic<uint64_t> rows_loaded = 0;  // By recovery or a rebuild, in this view.
+  std::atomic<uint64_t> rows_loaded = 0;    // By recovery or a rebuild, in this view.
+  std::atomic<uint64_t> bytes_checked = 0;  // Of the data folder, at the start.
   Actor* keeper = nullptr;
 
  private:

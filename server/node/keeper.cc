@@ -40,6 +40,12 @@ bool Keeper::poll() {
 }
 
 Result<bool> Keeper::step() {
+  if (!folder_is_sound()) {
+    TACTUS_TRY(check_folder(core_));
+    folder_is_sound_ = true;
+    core_.world.link.wake();
+    return true;
+  }
   std::optional<Installation> installation;
   {
     const std::lock_guard lock(mutex_);

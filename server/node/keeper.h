@@ -26,6 +26,9 @@ class Keeper final : public BellActor {
   void install(std::shared_ptr<const Layout> layout, std::string cluster_id);
   ViewNumber installed_view() const { return installed_.load(); }
 
+  // Any thread. Its first work is to check the data folder; it then wakes the agent.
+  bool folder_is_sound() const { return folder_is_sound_.load(); }
+
  private:
   struct Installation {
     std::shared_ptr<const Layout> layout;
@@ -51,6 +54,7 @@ class Keeper final : public BellActor {
   std::mutex mutex_;
   std::optional<Installation> pending_;
   std::atomic<ViewNumber> installed_;
+  std::atomic<bool> folder_is_sound_ = false;
   std::shared_ptr<const Layout> layout_;
   bool freeing_ = false;
   std::optional<Epoch> rebuilt_in_;  // The epoch that was open when the last copy had loaded.

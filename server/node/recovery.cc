@@ -72,6 +72,21 @@ Result<void> replay_log(Core& core, const Layout& layout, unsigned reader, unsig
 
 }  // namespace
 
+Result<void> check_folder(Core& core) {
+  const Storage& storage = core.world.storage;
+  const auto count = [&](std::string_view chunk) -> Result<void> {
+    core.bytes_checked += chunk.size();
+    return {};
+  };
+  const unsigned readers = std::max(1U, core.world.recovery_threads);
+  TACTUS_TRY(in_parallel(
+      readers, [&](unsigned reader) { return storage.read_checkpoint(reader, readers, count); }));
+  return storage.read_log([&](Epoch, std::span<const std::string_view> chunks) -> Result<void> {
+    for (const std::string_view chunk : chunks) core.bytes_checked += chunk.size();
+    return {};
+  });
+}
+
 Result<void> recover(Core& core, const Layout& layout) {
   const std::vector<PartitionId> partitions = layout.partitions();
   if (std::none_of(partitions.begin(), partitions.end(),

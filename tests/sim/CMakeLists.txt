@@ -16,3 +16,17 @@ tactus_library(workload
                USES tactus_history tactus_procedure_api)
 
 tactus_test(history_checker SOURCES checker_test.cc USES tactus_workload)
+
+add_executable(tactus-sim clients.cc cluster.cc courier.cc faults.cc main.cc shape.cc simulation.cc
+                          world.cc)
+target_link_libraries(tactus-sim PRIVATE tactus_workload tactus_node tactus_coordinator tactus_config
+                      tactus_procedure tactus_wire tactus_sim_control tactus_sim_disk
+                      tactus_sim_fabric)
+
+add_test(NAME sim_replay COMMAND tactus-sim --seeds 1..20 --nodes 3 --twice)
+add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400)
+set_tests_properties(sim_replay sim_seeds PROPERTIES TIMEOUT 900)
+
+find_package(Python3 REQUIRED)
+add_test(NAME planted_bugs_apply
+         COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/plant_bugs.py --check)

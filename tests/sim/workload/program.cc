@@ -111,4 +111,16 @@ void put_row(Numbers& seen, const RowContent& row) {
   seen.insert(seen.end(), row.marks.begin(), row.marks.end());
 }
 
+uint64_t NumberReader::take() {
+  ok_ &= !rest_.empty();
+  return ok_ ? std::exchange(rest_, rest_.subspan(1)).front() : 0;
+}
+
+RowContent NumberReader::take_row() {
+  RowContent row;
+  for (uint64_t count = take(); count > 0 && ok_; --count) row.list.push_back(take());
+  if (!row.list.empty()) row.marks = {take(), take()};
+  return row;
+}
+
 }  // namespace tactus::workload

@@ -105,4 +105,19 @@ RowContent decode_row(std::optional<std::string_view> bytes);
 // A row among the numbers that a program saw.
 void put_row(Numbers& seen, const RowContent& row);
 
+// Past the end of the numbers it yields zeros, and is no longer ok().
+class NumberReader {
+ public:
+  explicit NumberReader(std::span<const uint64_t> numbers) : rest_(numbers) {}
+
+  bool ok() const { return ok_; }
+  bool empty() const { return rest_.empty(); }
+  uint64_t take();
+  RowContent take_row();
+
+ private:
+  std::span<const uint64_t> rest_;
+  bool ok_ = true;
+};
+
 }  // namespace tactus::workload

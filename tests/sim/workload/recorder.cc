@@ -100,7 +100,7 @@ class Replay {
       out_.add(Op::Kind::kWrite, fmt::format("receipt {}", program_.id),
                {history::token_of(program_.id, kReceiptStep)});
     }
-    return fits_ && next_ == seen_.size();
+    return fits_ && seen_.ok() && seen_.empty();
   }
 
  private:
@@ -114,7 +114,7 @@ class Replay {
       }
       if (step.action == Action::kNest || step.action == Action::kCall) {
         const bool kept = run_part(index + 1, index + 1 + step.count);
-        fits_ &= kept == (take() == 0);
+        fits_ &= kept == (seen_.take() == 0);
         index += step.count;
       } else {
         follow(step, history::token_of(program_.id, index));
@@ -156,7 +156,7 @@ class Replay {
       case Action::kAdd:
         return out_.add(Op::Kind::kWrite, digit_key(step.key, step.count), {token});
       case Action::kTally:
-        return out_.tally(step.key, take());
+        return out_.tally(step.key, seen_.take());
       case Action::kCreateScratch:
         if (!succeeds_if(false, kScratchExists)) return;
         return out_.add(Op::Kind::kWrite, kScratchExists, {token});
@@ -173,42 +173,29 @@ class Replay {
 
   // For a step that succeeds only if the key's presence is as given.
   bool succeeds_if(bool present, std::string_view key) {
-    const bool succeeded = take() != 0;
+    const bool succeeded = seen_.take() != 0;
     out_.presence(key, succeeded == present);
     return succeeded;
   }
 
   RowContent read(unsigned table, uint64_t key) {
-    RowContent row = take_row();
+    RowContent row = seen_.take_row();
     out_.row(Op::Kind::kRead, table, key, row);
     return row;
   }
 
   void scan(const Step& step) {
     std::vector<std::pair<uint64_t, RowContent>> rows;
-    for (uint64_t count = take(); count > 0 && fits_; --count) {
-      const uint64_t key = take();
-      rows.emplace_back(key, take_row());
+    for (uint64_t count = seen_.take(); count > 0 && seen_.ok(); --count) {
+      const uint64_t key = seen_.take();
+      rows.emplace_back(key, seen_.take_row());
     }
     out_.scan(step, rows);
   }
 
-  RowContent take_row() {
-    RowContent row;
-    for (uint64_t count = take(); count > 0 && fits_; --count) row.list.push_back(take());
-    if (!row.list.empty()) row.marks = {take(), take()};
-    return row;
-  }
-
-  uint64_t take() {
-    fits_ &= next_ < seen_.size();
-    return fits_ ? seen_[next_++] : 0;
-  }
-
   const Program& program_;
-  const Numbers& seen_;
+  NumberReader seen_;
   OpWriter& out_;
-  size_t next_ = 0;
   bool fits_ = true;
 };
 
@@ -251,6 +238,28 @@ Result<history::Transaction> transaction_of(const Record& record, const std::str
 }
 
 }  // namespace
+
+std::string describe(const Record& record) {
+  constexpr std::array kFates{"committed", "failed", "unknown"};
+  constexpr std::array kActions{"get",    "get_many", "scan",  "scan_reverse", "append", "put",
+                                "insert", "mark",     "erase", "add",          "tally",  "nest",
+                                "call",   "abort",    "throw", "end_piece",    "create", "drop"};
+  const history::Transaction& transaction = record.transaction;
+  std::string text = fmt::format("T{} {}, at {}..{}", record.program.id,
+                                 kFates.at(static_cast<size_t>(transaction.fate)),
+                                 transaction.time.first, transaction.time.last);
+  if (transaction.epochs.last != history::Interval::kOpen) {
+    text += fmt::format(", epochs {}..{}", transaction.epochs.first, transaction.epochs.last);
+  }
+  if (transaction.isolation == history::Isolation::kSnapshot) {
+    text += fmt::format(", snapshot {}", transaction.snapshot.value_or(0));
+  }
+  for (const Step& step : record.program.steps) {
+    text += fmt::format("; {} {} {} {}", kActions.at(static_cast<size_t>(step.action)),
+                        list_key(step.table, step.key), step.end, step.count);
+  }
+  return text + " -> " + record.reply;
+}
 
 Result<history::History> history_of(std::span<const Record> records, const Rows& final_rows,
                                     uint64_t final_time) {

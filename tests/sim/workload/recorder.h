@@ -20,6 +20,9 @@ struct Record {
   bool scratch_was_missing = false;
 };
 
+// One line, for a person who follows an anomaly's evidence.
+std::string describe(const Record& record);
+
 // `final_rows` is every row of the database, read after `final_time`, which follows all records.
 // Fails if a reply does not fit its program.
 Result<history::History> history_of(std::span<const Record> records, const Rows& final_rows,

@@ -1,0 +1,101 @@
+#include "tests/sim/shape.h"
+
+#include <algorithm>
+
+namespace tactus::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+void choose_settings(Random& random, const Overrides& overrides, Shape& shape) {
+  ClusterSettings& cluster = shape.cluster;
+  cluster.protocol =
+      overrides.protocol.value_or(static_cast<ProtocolKind>(random.below(kProtocolNames.size())));
+  cluster.workers = overrides.workers.value_or(pick(random, {1U, 1U, 2U, 2U, 3U}));
+  cluster.replicas = std::min(shape.nodes, pick(random, {1U, 2U, 2U, 2U, 3U}));
+  cluster.partitions = pick(random, {1U, 2U, 3U, 4U, 6U, 12U});
+  cluster.replication = pick(random, {ReplicationKind::kOperations, ReplicationKind::kValues});
+  cluster.backup_reads = random.chance(0.6);
+  cluster.fibers = pick(random, {1U, 2U, 4U, 8U, 32U});
+  cluster.epoch_min = pick<Duration>(random, {0us, 0us, 0us, 100us, 1ms});
+  cluster.epoch_max = std::max(cluster.epoch_min, pick<Duration>(random, {50us, 500us, 4ms}));
+  cluster.lease = pick<Duration>(random, {30us, 100us, 400us, 2ms});
+  cluster.heartbeat = pick<Duration>(random, {2ms, 5ms, 20ms});
+  cluster.failure_timeout = 12 * cluster.heartbeat;
+  cluster.startup_grace = 3 * cluster.failure_timeout;
+  cluster.checkpoint_log_bytes = pick<uint64_t>(random, {512, 4096, 32768, 1U << 30});
+  if (random.chance(0.15)) cluster.snapshot_max_age = 20ms;
+  shape.outcomes_expire = random.chance(0.1);
+  if (shape.outcomes_expire) cluster.client_expiry = any_scale(random, 5ms, 200ms);
+  shape.memory_is_scarce = random.chance(0.08);
+  cluster.memory_limit = shape.memory_is_scarce ? random.between(256 << 10, 1 << 20) : 32 << 20;
+}
+
+SimNetworkOptions choose_network(Random& random) {
+  SimNetworkOptions network;
+  network.traits.one_sided = random.chance(0.75);
+  const uint64_t atomics = random.below(4);
+  network.traits.cpu_atomics = !network.traits.one_sided || atomics != 0;
+  network.owner_serves_cas = network.traits.one_sided && atomics == 1;
+  network.immediate_chance = atomics == 2 ? pick(random, {0.5, 1.0}) : 0;
+  network.delay.most = pick<Duration>(random, {2us, 20us, 100us});
+  network.stall_chance = pick(random, {0.0, 0.01, 0.1});
+  network.tear_chance = pick(random, {0.0, 0.2, 0.8});
+  network.tear_gap.most = pick<Duration>(random, {3us, 30us, 100us});
+  network.reported_close_chance = pick(random, {0.0, 0.5, 1.0});
+  return network;
+}
+
+ClientOptions choose_clients(Random& random) {
+  return {.sessions = pick(random, {1U, 2U, 4U, 8U, 8U, 16U, 24U}),
+          .transactions = pick(random, {40U, 100U, 100U, 200U}),
+          .longest_delay = pick<Duration>(random, {5us, 100us, 1ms}),
+          .lost_reply_chance = pick(random, {0.0, 0.0, 0.03, 0.25}),
+          .deadline_chance = pick(random, {0.0, 0.0, 0.2}),
+          .snapshot_chance = pick(random, {0.0, 0.05, 0.2, 0.5})};
+}
+
+}  // namespace
+
+// Each choice is drawn even when it is overridden, so that an override changes nothing else.
+Shape shape_of(uint64_t seed, const Overrides& overrides) {
+  Random random(mix(seed));
+  Shape shape;
+  shape.nodes = overrides.nodes.value_or(pick(random, {1U, 2U, 2U, 3U, 3U, 3U, 3U, 4U, 5U}));
+  choose_settings(random, overrides, shape);
+  shape.network = choose_network(random);
+  shape.control = {.min_delay = 1us, .max_delay = pick<Duration>(random, {4us, 40us, 200us})};
+  shape.clients = choose_clients(random);
+  shape.schedule = {.step_cost = pick<Duration>(random, {200ns, 2us, 10us}),
+                    .burst_chance = pick(random, {0.0, 0.0, 0.7}),
+                    .pause_chance = pick(random, {0.0, 0.005, 0.05, 0.2}),
+                    .longest_pause = pick<Duration>(random, {20us, 200us, 1ms})};
+  for (double& rate : shape.chaos_rates) rate = pick(random, {0.0, 0.02, 0.2, 0.5});
+  shape.models_rtm = random.chance(0.5);
+  const unsigned coordinators = pick(random, {1U, 1U, 2U, 3U});
+  const unsigned faults = pick(random, {1U, 2U, 3U, 5U, 8U});
+  if (overrides.faults.value_or(random.chance(0.5))) {
+    shape.coordinators = coordinators;
+    shape.faults = faults;
+  }
+  return shape;
+}
+
+std::string describe(const Shape& shape) {
+  const ClusterSettings& cluster = shape.cluster;
+  const FabricTraits& traits = shape.network.traits;
+  const auto with = [](bool set, std::string_view text) { return set ? text : ""; };
+  return fmt::format(
+      "{}, {} nodes of {} workers and {} fibers, {} copies of {} partitions, {} sessions, {} faults"
+      ", replicating {}{}{}{}{}{}{}",
+      kProtocolNames.at(static_cast<size_t>(cluster.protocol)), shape.nodes, cluster.workers,
+      cluster.fibers, cluster.replicas, cluster.partitions, shape.clients.sessions, shape.faults,
+      cluster.replication == ReplicationKind::kValues ? "values" : "operations",
+      with(cluster.backup_reads, ", backup reads"), with(traits.one_sided, ", one-sided"),
+      with(!traits.cpu_atomics, ", NIC atomics"),
+      with(shape.models_rtm && cluster.protocol == ProtocolKind::kDrtm, ", modelled RTM"),
+      with(shape.memory_is_scarce, ", scarce memory"),
+      with(shape.outcomes_expire, ", expiring outcomes"));
+}
+
+}  // namespace tactus::sim

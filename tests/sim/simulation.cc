@@ -1,0 +1,186 @@
+#include "tests/sim/simulation.h"
+
+#include <algorithm>
+
+#include "tests/sim/faults.h"
+#include "tests/sim/history/checker.h"
+
+namespace tactus::sim {
+namespace {
+
+using namespace std::chrono_literals;
+using workload::Rows;
+
+constexpr Duration kPatience = 30s;
+
+std::string describe_difference(const Rows& one, const Rows& other) {
+  const auto [left, right] = std::ranges::mismatch(one, other);
+  const bool left_first = right == other.end() || (left != one.end() && *left < *right);
+  const auto& place = left_first ? left->first : right->first;
+  const auto value_in = [&](const Rows& rows) {
+    return rows.contains(place) ? quote(rows.at(place)) : "nothing";
+  };
+  return fmt::format("key {} of table {} holds {} and {}", quote(place.second),
+                     workload::kTables.at(place.first).name, value_in(one), value_in(other));
+}
+
+class Simulation {
+ public:
+  Simulation(uint64_t seed, const Overrides& overrides)
+      : shape_(shape_of(seed, overrides)),
+        world_(seed, shape_.schedule),
+        courier_(world_, shape_),
+        cluster_(world_, shape_),
+        clients_(world_, shape_, courier_),
+        faults_(world_, shape_, cluster_, clients_) {
+    courier_.connect(cluster_);
+  }
+
+  Report run() {
+    Report report{describe(shape_) + "; " + clients_.generator().describe()};
+    world_.note("{}", report.shape);
+    try {
+      play();
+    } catch (const Violation& violation) {
+      report.violation = violation.what();
+      world_.note("{}", violation.what());
+    }
+    report.trace = world_.trace();
+    report.steps = world_.steps();
+    report.transactions = clients_.records().size();
+    report.committed = std::ranges::count_if(clients_.records(), [](const auto& record) {
+      return record.transaction.fate == history::Fate::kCommitted;
+    });
+    report.conflicts = cluster_.counters().conflicts;
+    report.views = cluster_.status().view;
+    return report;
+  }
+
+ private:
+  void play() {
+    const uint64_t first_view = start();
+    faults_.run();
+    world_.note("the faults have stopped");
+    finish_calls();
+    const Rows rows = read_everything();
+    if (shape_.faults == 0 && cluster_.status().view != first_view) {
+      throw Violation("false failover: the membership changed with no fault");
+    }
+    check_history(rows);
+    if (shape_.faults == 0 || world_.random().chance(0.5)) return;
+    faults_.crash_all();
+    faults_.restart_all();
+    if (const Rows recovered = read_everything(); recovered != rows) {
+      throw Violation("a restart changed the data: " + describe_difference(rows, recovered));
+    }
+  }
+
+  uint64_t start() {
+    Random& random = world_.random();
+    for (unsigned index = 0; index < shape_.coordinators; ++index) {
+      world_.after(any_scale(random, 1us, 2ms),
+                   [this, index] { cluster_.start_coordinator(index); });
+    }
+    for (unsigned index = 0; index < shape_.nodes; ++index) {
+      world_.after(any_scale(random, 1us, 2ms),
+                   [this, index] { cluster_.start(cluster_.machines()[index]); });
+    }
+    world_.run_until([] { return false; }, 3ms);
+    const uint64_t view = cluster_.await_health().view;
+    if (const Reply reply = ask({{.procedure = workload::kSetUp}}).front(); reply.error) {
+      throw Violation("cannot create the tables: " + reply.error->message);
+    }
+    // Leases are used only once the heartbeats have put a bound on the clocks.
+    world_.run_until([] { return false; }, shape_.cluster.heartbeat * random.below(10));
+    return view;
+  }
+
+  // A node may still stop because of an earlier fault, and then needs its operator.
+  void await(const std::function<bool()>& done) {
+    const Instant deadline = world_.now() + kPatience;
+    while (!world_.run_until(done, shape_.cluster.failure_timeout)) {
+      cluster_.await_health();
+      if (world_.now() > deadline) throw Violation("stuck: " + courier_.describe_waiting());
+    }
+  }
+
+  void finish_calls() {
+    await([&] { return clients_.idle() && courier_.idle(); });
+  }
+
+  std::vector<Reply> ask(std::vector<Request> requests) {
+    std::vector<Reply> replies(requests.size());
+    for (size_t index = 0; index < requests.size(); ++index) {
+      courier_.send(std::move(requests[index]),
+                    [&replies, index](const Reply& reply) { replies[index] = reply; });
+    }
+    finish_calls();
+    return replies;
+  }
+
+  Rows read_everything() {
+    constexpr int kAttempts = 20;
+    std::string failure;
+    for (int attempt = 0; attempt < kAttempts; ++attempt) {
+      Result<Rows> rows = compare_copies(cluster_.await_health());
+      if (rows.ok()) return std::move(rows).value();
+      failure = rows.error().message;
+    }
+    throw Violation("cannot read the final state: " + failure);
+  }
+
+  // Fails if the membership changes meanwhile.
+  Result<Rows> compare_copies(const Status& status) {
+    const Reply opened = ask({{.kind = CallKind::kOpenSnapshot, .home = PartitionId{0}}}).front();
+    if (opened.error) return *opened.error;
+    std::vector<Request> requests;
+    for (size_t partition = 0; partition <= status.copies.size(); ++partition) {
+      const bool everywhere = partition == status.copies.size();
+      for (const NodeId node : everywhere ? status.members : status.copies[partition]) {
+        requests.push_back({.procedure = workload::kDump,
+                            .argument = std::to_string(everywhere ? raw(kEverywhere) : partition),
+                            .node = node,
+                            .snapshot = opened.epoch});
+      }
+    }
+    const std::vector<Reply> replies = ask(requests);
+    Rows all;
+    for (size_t index = 0, primary = 0; index < replies.size(); ++index) {
+      if (replies[index].error) return *replies[index].error;
+      if (requests[index].argument != requests[primary].argument) primary = index;
+      Rows rows = workload::decode_dump(replies[index].value);
+      if (const Rows first = workload::decode_dump(replies[primary].value); rows != first) {
+        throw Violation(fmt::format("copies differ: on nodes {} and {}, {}",
+                                    raw(requests[primary].node), raw(requests[index].node),
+                                    describe_difference(first, rows)));
+      }
+      all.merge(rows);
+    }
+    return all;
+  }
+
+  void check_history(const Rows& final_rows) {
+    const Result<history::History> history =
+        workload::history_of(clients_.records(), final_rows, clients_.tick());
+    if (!history.ok()) throw Violation("malformed reply: " + history.error().message);
+    if (const std::optional<history::Anomaly> anomaly = history::check(*history)) {
+      for (const workload::Record& record : clients_.records()) log_debug("{}", describe(record));
+      throw Violation(fmt::format("{}: {}", name_of(anomaly->kind), anomaly->evidence));
+    }
+  }
+
+  const Shape shape_;
+  World world_;
+  Courier courier_;
+  Cluster cluster_;
+  Clients clients_;
+  Faults faults_;
+};
+
+}  // namespace
+
+Report simulate(uint64_t seed, const Overrides& overrides) {
+  return Simulation(seed, overrides).run();
+}
+
+}  // namespace tactus::sim

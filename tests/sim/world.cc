@@ -1,0 +1,126 @@
+#include "tests/sim/world.h"
+
+#include <algorithm>
+#include <bit>
+
+namespace tactus::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr int64_t kMillion = 1'000'000;
+constexpr int64_t kMaxDriftPpm = 100;  // So two clocks differ by at most twice this.
+constexpr uint64_t kMaxSteps = 3'000'000;
+
+}  // namespace
+
+Duration any_scale(Random& random, Duration least, Duration most) {
+  const auto low = static_cast<uint64_t>(least.count());
+  const auto high = static_cast<uint64_t>(most.count());
+  const uint64_t scale = low << random.below(std::bit_width(high / low));
+  return Duration(random.between(scale, std::min(2 * scale, high)));
+}
+
+DriftingClock::DriftingClock(const Clock& truth, Random& random)
+    : truth_(truth),
+      offset_(any_scale(random, 1s, 1000h)),
+      drift_ppm_(static_cast<int64_t>(random.below(2 * kMaxDriftPpm + 1)) - kMaxDriftPpm) {}
+
+Instant DriftingClock::now() const {
+  const Instant truth = truth_.now();
+  return truth + offset_ + truth.time_since_epoch() * drift_ppm_ / kMillion;
+}
+
+Instant DriftingClock::true_time_of(Instant local) const {
+  if (local <= now()) return truth_.now();
+  if (local - now() > 24h) return kNever;
+  const Duration elapsed = (local - offset_).time_since_epoch();
+  return Instant(elapsed - elapsed * drift_ppm_ / (kMillion + drift_ppm_) + 2ns);
+}
+
+void World::add(Process& process, Actor& actor) {
+  runners_.push_back({&process, &actor, ++runners_added_});
+}
+
+void World::remove(const Process& process) {
+  std::erase_if(runners_, [&](const Runner& runner) { return runner.process == &process; });
+}
+
+void World::after(Duration delay, std::function<void()> event) {
+  events_.emplace(now_ + delay, std::move(event));
+}
+
+bool World::run_until(const std::function<bool()>& done, Duration timeout) {
+  const Instant limit = now_ + timeout;
+  while (!done()) {
+    if (now_ >= limit) return false;
+    step(limit);
+  }
+  return true;
+}
+
+void World::run_steps(uint64_t steps, Duration timeout) {
+  const uint64_t end = steps_ + steps;
+  run_until([&] { return steps_ >= end; }, timeout);
+}
+
+void World::step(Instant limit) {
+  if (++steps_ > kMaxSteps) {
+    throw Violation(fmt::format("livelock: no end after {} steps; the last to work was {}",
+                                kMaxSteps, last_worker_));
+  }
+  if (!events_.empty() && events_.begin()->first <= now_) {
+    events_.extract(events_.begin()).mapped()();
+  } else if (!poll_one()) {
+    busy_steps_ = 0;
+    now_ = std::max(now_ + 1ns, std::min(next_work(), limit));
+  }
+}
+
+// Polls the actors in a random order until one has work.
+bool World::poll_one() {
+  const bool burst = random_.chance(options_.burst_chance);
+  for (size_t tried = 0; tried < runners_.size(); ++tried) {
+    if (tried > 0 || !burst) {
+      std::swap(runners_[tried], runners_[random_.between(tried, runners_.size() - 1)]);
+    }
+    const Runner& runner = runners_[tried];
+    if (runner.process->paused || runner.paused_until > now_ || !runner.actor->poll()) continue;
+    std::swap(runners_.front(), runners_[tried]);
+    finish_step(runners_.front());
+    return true;
+  }
+  return false;
+}
+
+void World::finish_step(Runner& runner) {
+  // An actor that spins until some time must see it come, however far off it is.
+  constexpr uint64_t kStepsPerSlowdown = 512;
+  const uint64_t cost = options_.step_cost.count() * (1 + ++busy_steps_ / kStepsPerSlowdown);
+  now_ += Duration(random_.between(1, cost));
+  witness(runner.number << 48 ^ now_.time_since_epoch().count());
+  if (steps_ + kStepsPerSlowdown > kMaxSteps) {
+    last_worker_ = fmt::format("{} of {}", runner.actor->name(), runner.process->name);
+  }
+  if (runner.process->clock != nullptr && random_.chance(options_.pause_chance)) {
+    runner.paused_until = now_ + any_scale(random_, 1us, options_.longest_pause);
+  }
+  if (runner.process->after_step) runner.process->after_step();
+}
+
+Instant World::next_work() const {
+  Instant next = std::min(alarm_(), events_.empty() ? kNever : events_.begin()->first);
+  for (const Runner& runner : runners_) {
+    if (runner.process->paused) continue;
+    if (runner.paused_until > now_) {
+      next = std::min(next, runner.paused_until);
+      continue;
+    }
+    const DriftingClock* clock = runner.process->clock;
+    const Instant due = clock ? clock->true_time_of(runner.actor->due()) : runner.actor->due();
+    next = std::min(next, due > now_ ? due : now_ + 1us);
+  }
+  return next;
+}
+
+}  // namespace tactus::sim

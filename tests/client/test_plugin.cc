@@ -1,0 +1,68 @@
+// Procedures for the tests of this folder. The first argument of most is a table.
+#include <stdexcept>
+
+#include "tactus/procedure.h"
+#include "tests/client/inventory.h"
+
+namespace tactus {
+namespace {
+
+int64_t number_at(Context& txn, const Table& table, std::string_view key) {
+  return decode_value<int64_t>(txn.get(table, key).value_or("0")).value();
+}
+
+// TABLE KEY HOW: writes, and then fails.
+Outcome misbehave(Context& txn, Args args) {
+  txn.put(args[0], args[1], "must not stay");
+  if (args[2] == "throw") throw std::runtime_error("thrown \"on purpose\"");
+  if (args[2] == "throw-int") throw 7;
+  if (args[2] == "recurse") return txn.call("test.misbehave", args);
+  if (args[2] == "huge-result") return txn.commit(std::string(kMaxResultBytes + 1, 'r'));
+  if (args[2] == "huge-value") txn.put(args[0], args[1], std::string(kMaxValueBytes + 1, 'v'));
+  if (args[2] == "no-table") txn.get("no such table", "");
+  return txn.abort("aborted \xff");
+}
+
+// TABLE KEY HOW: survives a nested misbehave().
+Outcome survive(Context& txn, Args args) {
+  txn.put(args[0], args[1], "parent");
+  const Outcome child = txn.call("test.misbehave", args);
+  return txn.commit(child.ok() ? "committed" : name_of(child.error().code));
+}
+
+// TABLE KEY: by reading and writing, so that concurrent calls conflict.
+Outcome increment(Context& txn, Args args) {
+  txn.put(args[0], args[1], Decimal(number_at(txn, args[0], args[1]) + 1));
+  return txn.commit();
+}
+
+// TABLE FROM TO
+Outcome move_one(Context& txn, Args args) {
+  txn.put(args[0], args[1], Decimal(number_at(txn, args[0], args[1]) - 1));
+  txn.put(args[0], args[2], Decimal(number_at(txn, args[0], args[2]) + 1));
+  return txn.commit();
+}
+
+// TABLE RESULT_TABLE: it writes, so it cannot run at a snapshot.
+Outcome record_total(Context& txn, Args args) {
+  int64_t total = 0;
+  for (const Entry& row : txn.scan(args[0], {})) total += decode_value<int64_t>(row.value).value();
+  txn.put(args[1], "total", Decimal(total));
+  return txn.commit();
+}
+
+Outcome stock(Context& txn, Args args) {
+  return txn.commit(inventory::exercise(txn, decode_value<uint16_t>(args[0]).value()));
+}
+
+}  // namespace
+}  // namespace tactus
+
+TACTUS_PLUGIN(registry) {
+  registry.add_procedure("test.misbehave", tactus::misbehave);
+  registry.add_procedure("test.survive", tactus::survive);
+  registry.add_procedure("test.increment", tactus::increment);
+  registry.add_procedure("test.move_one", tactus::move_one);
+  registry.add_procedure("test.record_total", tactus::record_total);
+  registry.add_procedure("test.stock", tactus::stock);
+}

@@ -124,7 +124,7 @@ struct Client::Parts final : Caller {
 
   const Duration timeout;
   const std::unique_ptr<Coordinators> coordinators;
-  Dispatcher dispatcher;
+  CallDispatcher dispatcher;
 };
 
 Result<Client> Client::connect(const ClientOptions& options) {

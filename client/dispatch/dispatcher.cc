@@ -38,7 +38,7 @@ Result<size_t> measure(const Request& request) {
 
 }  // namespace
 
-Dispatcher::Dispatcher(const ClientOptions& options, Coordinators& coordinators)
+CallDispatcher::CallDispatcher(const ClientOptions& options, Coordinators& coordinators)
     : options_(options) {
   const Lock lock(mutex_);  // Both threads start by taking it.
   watcher_ = std::make_unique<ClusterWatcher>(coordinators, [this](Result<ClusterStatus> status) {
@@ -49,7 +49,7 @@ Dispatcher::Dispatcher(const ClientOptions& options, Coordinators& coordinators)
   thread_ = std::thread([this] { run(); });
 }
 
-Dispatcher::~Dispatcher() {
+CallDispatcher::~CallDispatcher() {
   {
     Lock lock(mutex_);
     progress_.wait_for(lock, kLastReleases, [&] { return releases_in_flight_ == 0; });
@@ -60,7 +60,7 @@ Dispatcher::~Dispatcher() {
   watcher_.reset();
 }
 
-void Dispatcher::submit(const Request& request, ReplyCallback done) {
+void CallDispatcher::submit(const Request& request, ReplyCallback done) {
   const Instant now = host_clock().now();
   const Duration timeout = std::max(request.options.timeout.value_or(options_.timeout), 0ns);
   const Instant deadline = timeout >= kNever - now ? kNever : now + timeout;
@@ -79,7 +79,8 @@ void Dispatcher::submit(const Request& request, ReplyCallback done) {
   if (link != nullptr && link->writable && !in_callback()) flush(lock, *link, host_clock().now());
 }
 
-Result<void> Dispatcher::admit(Lock& lock, const Request& request, size_t bytes, Instant deadline) {
+Result<void> CallDispatcher::admit(Lock& lock, const Request& request, size_t bytes,
+                                   Instant deadline) {
   if (stopping_) return Error{ErrorCode::kUnavailable, "the client is being destroyed"};
   if (request.kind == wire::CallKind::kReleaseSnapshot) return {};
 
@@ -103,8 +104,8 @@ Result<void> Dispatcher::admit(Lock& lock, const Request& request, size_t bytes,
   return {};
 }
 
-PendingCall& Dispatcher::enter(const Request& request, ReplyCallback done, Instant now,
-                               Instant deadline) {
+PendingCall& CallDispatcher::enter(const Request& request, ReplyCallback done, Instant now,
+                                   Instant deadline) {
   PendingCall& call = calls_.acquire();
   call.delivery = request.options.delivery;
   call.chosen_node = request.at.node;
@@ -131,7 +132,7 @@ PendingCall& Dispatcher::enter(const Request& request, ReplyCallback done, Insta
 }
 
 // Once it is chosen, every copy of the call has the same home.
-bool Dispatcher::settle_home(PendingCall& call) {
+bool CallDispatcher::settle_home(PendingCall& call) {
   if (call.home_row != nullptr) {
     call.header.home = map_.partition_of(call.home_row->table, call.home_row->key);
     if (!call.header.home && catalogue_fetches_ended_ < call.home_row->catalogue_fetch)
@@ -143,7 +144,7 @@ bool Dispatcher::settle_home(PendingCall& call) {
 }
 
 // Queues a parked call for its node, or returns null if it has none yet.
-Dispatcher::Link* Dispatcher::route(PendingCall& call) {
+CallDispatcher::Link* CallDispatcher::route(PendingCall& call) {
   call.node = 0;
   if (map_.status().serving && map_.partitions() > 0) {
     call.node = call.chosen_node;
@@ -165,7 +166,7 @@ Dispatcher::Link* Dispatcher::route(PendingCall& call) {
 }
 
 // Writes one batch to a writable link, letting go of the lock meanwhile.
-void Dispatcher::flush(Lock& lock, Link& link, Instant now) {
+void CallDispatcher::flush(Lock& lock, Link& link, Instant now) {
   Buffer batch = std::move(link.batch);
   batch.clear();
   for (size_t count = 0;
@@ -190,20 +191,20 @@ void Dispatcher::flush(Lock& lock, Link& link, Instant now) {
   if (batch.capacity() <= 2 * wire::kBatchBytes) link.batch = std::move(batch);
 }
 
-void Dispatcher::finish(PendingCall& call, Reply reply) {
+void CallDispatcher::finish(PendingCall& call, Reply reply) {
   finished_.emplace_back(std::exchange(call.done, nullptr), std::move(reply));
   bytes_in_flight_ -= call.body.size();
   if (call.header.kind == wire::CallKind::kReleaseSnapshot) --releases_in_flight_;
   calls_.release(call);
 }
 
-void Dispatcher::sweep_by(Instant when) {
+void CallDispatcher::sweep_by(Instant when) {
   if (when >= next_sweep_) return;
   next_sweep_ = when;
   if (!in_callback()) streams_->wake();
 }
 
-void Dispatcher::drain() {
+void CallDispatcher::drain() {
   if (in_callback()) return;
   Lock lock(mutex_);
   progress_.wait(lock,

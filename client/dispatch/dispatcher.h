@@ -31,10 +31,10 @@ struct Request {
 // Thread-safe. A caller writes its own call if the stream is idle, so a lone call changes threads
 // only for its reply; otherwise it joins the next batch. All else happens on the dispatcher's
 // thread.
-class Dispatcher {
+class CallDispatcher {
  public:
-  Dispatcher(const ClientOptions& options, Coordinators& coordinators);
-  ~Dispatcher();
+  CallDispatcher(const ClientOptions& options, Coordinators& coordinators);
+  ~CallDispatcher();
 
   // As Client::call_async(). A snapshot's opening has its home, in decimal, as its result.
   void submit(const Request& request, ReplyCallback done);

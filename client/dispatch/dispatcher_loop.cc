@@ -32,7 +32,7 @@ Reply to_reply(const wire::Reply& reply, const wire::CallHeader& call) {
 
 }  // namespace
 
-void Dispatcher::run() {
+void CallDispatcher::run() {
   pthread_setname_np(pthread_self(), "tactus-client");
   Lock lock(mutex_);
   while (!stopping_) {
@@ -57,7 +57,7 @@ void Dispatcher::run() {
   while (!finished_.empty()) run_callbacks(lock);
 }
 
-void Dispatcher::run_callbacks(Lock& lock) {
+void CallDispatcher::run_callbacks(Lock& lock) {
   if (finished_.empty()) return;
   reporting_.swap(finished_);
   callbacks_running_ = true;
@@ -69,7 +69,7 @@ void Dispatcher::run_callbacks(Lock& lock) {
   progress_.notify_all();
 }
 
-void Dispatcher::open_links(Instant now) {
+void CallDispatcher::open_links(Instant now) {
   for (auto& [id, link] : links_) {
     if (link.stream != nullptr || link.queue.empty()) continue;
     const NodeStatus* const node = map_.node(id);
@@ -85,7 +85,7 @@ void Dispatcher::open_links(Instant now) {
   }
 }
 
-void Dispatcher::handle(const StreamEvent& event, Instant now) {
+void CallDispatcher::handle(const StreamEvent& event, Instant now) {
   const auto found = std::ranges::find_if(
       links_, [&](const auto& entry) { return entry.second.stream == event.stream; });
   if (found == links_.end()) return;  // Of a stream that was given up.
@@ -104,7 +104,7 @@ void Dispatcher::handle(const StreamEvent& event, Instant now) {
   if (!sound) close_link(node, "its replies are malformed", now);
 }
 
-void Dispatcher::on_reply(const wire::Reply& reply, Instant now) {
+void CallDispatcher::on_reply(const wire::Reply& reply, Instant now) {
   PendingCall* const call = calls_.find(reply.id, State::kSent);
   if (call == nullptr) return;
   map_.note_committed(reply.epoch);
@@ -117,19 +117,19 @@ void Dispatcher::on_reply(const wire::Reply& reply, Instant now) {
   retry_later(*call, std::move(problem), now);
 }
 
-void Dispatcher::retry_later(PendingCall& call, std::string problem, Instant now) {
+void CallDispatcher::retry_later(PendingCall& call, std::string problem, Instant now) {
   call.state = State::kParked;
   call.problem = std::move(problem);
   call.back_off(now);
   sweep_by(std::min(call.retry_at, now + kShortestSweepGap));
 }
 
-void Dispatcher::lose_copy(PendingCall& call, std::string problem, Instant now) {
+void CallDispatcher::lose_copy(PendingCall& call, std::string problem, Instant now) {
   if (call.state == State::kSent && !call.lose_copy()) return finish(call, call.failure(problem));
   retry_later(call, std::move(problem), now);
 }
 
-void Dispatcher::close_link(uint32_t node, std::string_view reason, Instant now) {
+void CallDispatcher::close_link(uint32_t node, std::string_view reason, Instant now) {
   Link& link = links_[node];
   if (link.stream != nullptr) std::exchange(link.stream, nullptr)->cancel();
   link.writable = false;
@@ -142,7 +142,7 @@ void Dispatcher::close_link(uint32_t node, std::string_view reason, Instant now)
   }
 }
 
-void Dispatcher::fail_all(std::string_view cause) {
+void CallDispatcher::fail_all(std::string_view cause) {
   for (size_t i = 0; i < calls_.places(); ++i) {
     if (PendingCall& call = calls_.at(i); call.state != State::kFree)
       finish(call, call.failure(cause));
@@ -150,7 +150,7 @@ void Dispatcher::fail_all(std::string_view cause) {
   for (auto& [node, link] : links_) close_link(node, cause, host_clock().now());
 }
 
-void Dispatcher::on_status(Result<ClusterStatus> status, Instant now) {
+void CallDispatcher::on_status(Result<ClusterStatus> status, Instant now) {
   if (!status.ok()) {
     coordinator_problem_ = status.error().message;
     return;
@@ -183,7 +183,7 @@ void Dispatcher::on_status(Result<ClusterStatus> status, Instant now) {
 }
 
 // Ends the calls that are due, routes those that are parked, and fetches what they wait for.
-void Dispatcher::sweep(Instant now) {
+void CallDispatcher::sweep(Instant now) {
   Instant next = kNever;
   bool wants_status = false;
   bool wants_catalogue = now >= catalogue_expiry_;
@@ -216,7 +216,7 @@ void Dispatcher::sweep(Instant now) {
   if (wants_catalogue && map_.status().serving) fetch_catalogue(now);
 }
 
-void Dispatcher::fetch_catalogue(Instant now) {
+void CallDispatcher::fetch_catalogue(Instant now) {
   if (catalogue_fetches_ended_ != catalogue_fetches_begun_) return;
   ++catalogue_fetches_begun_;
   catalogue_expiry_ = now + kCatalogueLife;
@@ -236,7 +236,7 @@ void Dispatcher::fetch_catalogue(Instant now) {
               now + kCatalogueLife));
 }
 
-std::string Dispatcher::why_waiting(const PendingCall& call) const {
+std::string CallDispatcher::why_waiting(const PendingCall& call) const {
   if (call.state == State::kSent) {
     return node_name(call.node, links_.at(call.node).address) + " has not answered";
   }

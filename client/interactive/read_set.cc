@@ -72,7 +72,7 @@ wire::CommitRequest ReadSet::commit_request(const WriteBuffer& writes, uint64_t 
     wire::TableCommit& commit = commits[table];
     commit.table = table;
     for (const auto& [key, row] : rows) {
-      for (const Change& change : row.changes) {
+      for (const BufferedChange& change : row.changes) {
         commit.writes.push_back({change.kind, key, change.value, change.amount, change.offset});
       }
     }

@@ -117,7 +117,7 @@ bool Transaction::update(const Table& table, std::string_view key, size_t offset
                          std::string_view bytes) {
   const std::optional<std::string> value = get(table, key);
   if (!value) return false;
-  const Change change{
+  const BufferedChange change{
       .kind = wire::WriteKind::kUpdate, .value = std::string(bytes), .offset = offset};
   state_->check(PendingRow{{change}}.applied_to(key, value));
   state_->check(state_->open()->write(table, key, change));

@@ -10,6 +10,10 @@ namespace {
 constexpr size_t kKeysPerRequest = 4096;
 constexpr size_t kMaxSpareRows = 1024;
 
+// How many rows to ask for after a page that filled up. The node learns how large rows are only by
+// fetching them, so asking for many more than fit would waste its work.
+size_t rows_after_full_page(size_t rows) { return rows + rows / 8 + 1; }
+
 Result<void> check_size(std::string_view what, std::string_view bytes, size_t limit) {
   if (bytes.size() <= limit) return {};
   return Error{ErrorCode::kTooLarge, fmt::format("the {} {} has {} bytes, and the limit is {}",
@@ -49,8 +53,9 @@ class Workspace::Scan {
     TACTUS_TRY_ASSIGN(Reading reading, workspace_.start_reading());
     Range rest = range_;
     std::string bound;
+    size_t page_rows = SIZE_MAX;
     for (bool more = true; more && !stopped_;) {
-      rest.limit = rows_to_fetch();
+      rest.limit = std::min(rows_to_fetch(), page_rows);
       const Reply reply = workspace_.read_page(reading, wire::kScan,
                                                wire::encode(wire::ScanRequest{table_.name(), rest}),
                                                {table_, range_.from});
@@ -58,6 +63,7 @@ class Workspace::Scan {
       if (range_.limit == 0) return {};
       if (page.more && page.rows.empty()) return malformed_reply(wire::kScan);
       more = page.more || page.rows.size() >= rest.limit;
+      page_rows = page.more ? rows_after_full_page(page.rows.size()) : 2 * page.rows.size();
       if (reading.epoch == 0 && (page.more || (more && written_rows() > 0))) {
         TACTUS_TRY(workspace_.pin(reading));
         continue;
@@ -172,9 +178,9 @@ Result<std::vector<std::optional<std::string>>> Workspace::fetch(std::span<const
   std::vector<std::optional<std::string>> values;
   if (lookups.empty()) return values;
   TACTUS_TRY_ASSIGN(Reading reading, start_reading());
-  while (values.size() < lookups.size()) {
+  for (size_t page_rows = kKeysPerRequest; values.size() < lookups.size();) {
     const std::span<const Lookup> asked =
-        lookups.subspan(values.size(), std::min(lookups.size() - values.size(), kKeysPerRequest));
+        lookups.subspan(values.size(), std::min(lookups.size() - values.size(), page_rows));
     const Reply reply = read_page(reading, wire::kMultiGet,
                                   wire::encode(wire::MultiGetRequest{{asked.begin(), asked.end()}}),
                                   {asked[0].table, asked[0].key});
@@ -182,6 +188,9 @@ Result<std::vector<std::optional<std::string>>> Workspace::fetch(std::span<const
     if (page.items.empty() || page.items.size() > asked.size()) {
       return malformed_reply(wire::kMultiGet);
     }
+    const size_t rows = page.items.size();
+    page_rows =
+        std::min(rows < asked.size() ? rows_after_full_page(rows) : 2 * rows, kKeysPerRequest);
     if (reading.epoch == 0 && page.items.size() < lookups.size()) {
       TACTUS_TRY(pin(reading));
       continue;
@@ -228,7 +237,7 @@ Result<void> Workspace::scan(const Table& table, const Range& range, const RowVi
   return Scan(*this, table, range, visit).run();
 }
 
-Result<void> Workspace::write(const Table& table, std::string_view key, Change change) {
+Result<void> Workspace::write(const Table& table, std::string_view key, BufferedChange change) {
   TACTUS_TRY(check_row(table, key));
   TACTUS_TRY(check_size("value", change.value, kMaxValueBytes));
   if (writes_.rows_of(table.name()) == nullptr) {

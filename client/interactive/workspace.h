@@ -24,7 +24,7 @@ class Workspace {
 
   Result<std::vector<std::optional<std::string>>> get(std::span<const Lookup> lookups);
   Result<void> scan(const Table& table, const Range& range, const RowVisitor& visit);
-  Result<void> write(const Table& table, std::string_view key, Change change);
+  Result<void> write(const Table& table, std::string_view key, BufferedChange change);
 
   WriteBuffer& writes() { return writes_; }
 

@@ -18,7 +18,7 @@ bool is_replacement(WriteKind kind) {
 
 size_t bytes_of(std::string_view key, const PendingRow& row) {
   size_t bytes = row.changes.empty() ? 0 : key.size();
-  for (const Change& change : row.changes) {
+  for (const BufferedChange& change : row.changes) {
     bytes += change.kind == WriteKind::kAdd ? sizeof change.amount : change.value.size();
   }
   return bytes;
@@ -37,7 +37,8 @@ Result<void> add_to(std::string_view key, int64_t amount, std::optional<std::str
   return {};
 }
 
-Result<void> apply(std::string_view key, const Change& change, std::optional<std::string>& value) {
+Result<void> apply(std::string_view key, const BufferedChange& change,
+                   std::optional<std::string>& value) {
   if (change.kind == WriteKind::kAdd) return add_to(key, change.amount, value);
   if (change.kind == WriteKind::kDelete) {
     value.reset();
@@ -55,7 +56,7 @@ Result<void> apply(std::string_view key, const Change& change, std::optional<std
 }
 
 // Folds `change` into `last` if one change can do the work of both.
-bool absorb(Change& last, Change& change) {
+bool absorb(BufferedChange& last, BufferedChange& change) {
   if (last.kind != change.kind) return false;
   if (change.kind == WriteKind::kAdd) {
     int64_t sum = 0;
@@ -69,7 +70,7 @@ bool absorb(Change& last, Change& change) {
 }
 
 // The fewest changes that do what `earlier` and then `change` do.
-Result<PendingRow> combine(std::string_view key, const PendingRow* earlier, Change change) {
+Result<PendingRow> combine(std::string_view key, const PendingRow* earlier, BufferedChange change) {
   PendingRow row;
   if (earlier != nullptr && !earlier->replaces() && !is_replacement(change.kind)) {
     row.changes = earlier->changes;
@@ -95,17 +96,19 @@ Result<PendingRow> combine(std::string_view key, const PendingRow* earlier, Chan
 bool PendingRow::replaces() const { return is_replacement(changes.front().kind); }
 
 bool PendingRow::only_adds() const {
-  return std::ranges::all_of(changes, [](const Change& c) { return c.kind == WriteKind::kAdd; });
+  return std::ranges::all_of(changes,
+                             [](const BufferedChange& c) { return c.kind == WriteKind::kAdd; });
 }
 
 Result<std::optional<std::string>> PendingRow::applied_to(
     std::string_view key, std::optional<std::string_view> stored) const {
   std::optional<std::string> value(stored);
-  for (const Change& change : changes) TACTUS_TRY(apply(key, change, value));
+  for (const BufferedChange& change : changes) TACTUS_TRY(apply(key, change, value));
   return value;
 }
 
-Result<void> WriteBuffer::write(std::string_view table, std::string_view key, Change change) {
+Result<void> WriteBuffer::write(std::string_view table, std::string_view key,
+                                BufferedChange change) {
   const PendingRow* const earlier = find(table, key);
   TACTUS_TRY_ASSIGN(PendingRow row, combine(key, earlier, std::move(change)));
   const size_t bytes = bytes_ + bytes_of(key, row) - (earlier ? bytes_of(key, *earlier) : 0);

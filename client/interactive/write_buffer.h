@@ -13,7 +13,7 @@
 
 namespace tactus {
 
-struct Change {
+struct BufferedChange {
   wire::WriteKind kind = wire::WriteKind::kPut;
   std::string value;
   int64_t amount = 0;
@@ -23,7 +23,7 @@ struct Change {
 // What the commit will do to one row: either one change that replaces it, or additions and updates
 // on top of whatever is stored then.
 struct PendingRow {
-  std::vector<Change> changes;
+  std::vector<BufferedChange> changes;
   uint64_t saved_for = 0;  // The savepoint that already holds its earlier state.
 
   bool replaces() const;
@@ -40,7 +40,7 @@ class WriteBuffer {
   using Tables = std::map<std::string, Rows, std::less<>>;
 
   // Fails, changing nothing, if the change does not suit an earlier one or passes kMaxWriteBytes.
-  Result<void> write(std::string_view table, std::string_view key, Change change);
+  Result<void> write(std::string_view table, std::string_view key, BufferedChange change);
 
   // Null if there is none. Valid until the buffer changes.
   const Rows* rows_of(std::string_view table) const;

@@ -22,12 +22,12 @@ class PageBudget {
   // About as many rows as still fit.
   size_t next_step() const {
     if (rows_ == 0) return kFirstStep;
-    return std::min((wire::kPageBytes - bytes_) / (bytes_ / rows_) + 1, kLargestStep);
+    return std::min({(wire::kPageBytes - bytes_) / (bytes_ / rows_) + 1, 8 * rows_, kLargestStep});
   }
 
  private:
   static constexpr size_t kRowOverheadBytes = 16;
-  static constexpr size_t kFirstStep = 128;
+  static constexpr size_t kFirstStep = 16;
   static constexpr size_t kLargestStep = 1024;
 
   size_t bytes_ = 0;

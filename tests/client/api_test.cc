@@ -344,7 +344,7 @@ TEST_F(Api, TypedTablesWorkAlikeInProceduresAndClients) {
 
 TEST_F(Api, ASnapshotStandsStillAndFindsItsCopiesEqual) {
   Model model;
-  for (int i = 0; i < 1500; ++i) model[std::to_string(i)] = std::string(i < 40 ? 400'000 : 10, 'v');
+  for (int i = 0; i < 1500; ++i) model[std::to_string(i)] = std::string(i < 40 ? 60'000 : 10, 'v');
   for (const TableOptions& options :
        {TableOptions{}, TableOptions{IndexKind::kHash, Partitioning::kEverywhere}}) {
     const std::string table = cluster_.new_table(options);
@@ -365,6 +365,37 @@ TEST_F(Api, ASnapshotStandsStillAndFindsItsCopiesEqual) {
     EXPECT_EQ(check.copies, options == TableOptions{} ? must(db_.status()).partitions.size() : 2);
   }
   EXPECT_EQ(must(must(db_.snapshot()).check_copies()).differences, std::vector<std::string>{});
+}
+
+TEST_F(Api, ADigestFollowsEachKeyAndValue) {
+  const auto digest_of = [&](const Model& rows) {
+    const std::string table = cluster_.new_table({.partitioning = Partitioning::kEverywhere});
+    store(db_, table, rows);
+    const Reply reply =
+        must(db_.snapshot()).call(wire::kDigest, {wire::encode(wire::WalkRequest{table}).view()});
+    wire::DigestPage page;
+    EXPECT_TRUE(wire::decode(must(reply), page));
+    return page.digest;
+  };
+  const uint64_t digest = digest_of({{"a", "1"}, {"b", "2"}});
+  EXPECT_EQ(digest, digest_of({{"a", "1"}, {"b", "2"}}));
+  EXPECT_NE(digest, digest_of({{"a", "2"}, {"b", "1"}}));
+  EXPECT_NE(digest, digest_of({{"a", "1"}, {"c", "2"}}));
+  EXPECT_NE(digest, digest_of({{"a1", ""}, {"b", "2"}}));
+}
+
+TEST_F(Api, MadeUpRequestsAreRefused) {
+  for (const uint64_t epoch : {uint64_t{1}, uint64_t{1} << 30, UINT64_MAX}) {
+    const wire::CommitRequest commit{
+        epoch, {{.table = table_, .unchanged_keys = {"k"}, .writes = {{.key = "k"}}}}};
+    EXPECT_TRUE(fails(db_.call(wire::kCommit, {wire::encode(commit).view()}), kTooOld)) << epoch;
+  }
+  const std::string table = cluster_.new_table({IndexKind::kHash, Partitioning::kEverywhere});
+  const Snapshot snapshot = must(db_.snapshot());
+  for (const wire::WalkRequest& walk : {wire::WalkRequest{table, 0, "?"}, {table_, 5000}}) {
+    EXPECT_TRUE(fails(snapshot.call(wire::kWalk, {wire::encode(walk).view()}), kInvalidArgument));
+  }
+  EXPECT_EQ(must(db_.get(table_, "k")), std::nullopt);
 }
 
 TEST(Expiry, AnOldSnapshotEndsTheWholeTransaction) {

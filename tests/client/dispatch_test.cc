@@ -354,6 +354,33 @@ TEST_F(Dispatch, ATransactionReleasesItsSnapshotWhereItOpenedIt) {
   answer(release);
 }
 
+TEST_F(Dispatch, ACheckOfCopiesNamesTheOneThatDiffers) {
+  cluster_.change([](v1::ClusterStatus& status) {
+    status.mutable_partitions(0)->add_backups(2);
+    status.mutable_partitions(1)->add_backups(1);
+  });
+  // Each copy has two pages, and node 1's last of partition 1 is wrong.
+  const auto script = [](bool damaged) {
+    return [damaged](Call& call) {
+      wire::WalkRequest request;
+      Buffer result = wire::encode(wire::TableList{{{"t", {}}}});
+      if (call.procedure == wire::kDigest && wire::decode(call.args[0], request)) {
+        const bool last = !request.resume.empty();
+        const bool wrong = damaged && last && request.partition == 1;
+        result = wire::encode(wire::DigestPage{3, last ? "" : "more", wrong ? 8U : 7U});
+      }
+      answer(call, std::string(result.view()));
+    };
+  };
+  cluster_.first.script(script(true));
+  cluster_.second.script(script(false));
+  const CopyCheck check = must(must(client_.snapshot()).check_copies());
+  EXPECT_EQ(check.rows, 12U);
+  EXPECT_EQ(check.copies, 2U);
+  ASSERT_EQ(check.differences.size(), 1U);
+  EXPECT_TRUE(check.differences[0].starts_with("partition 1 of table \"t\" differs"));
+}
+
 // The service as a client with only the generated stubs sees it.
 struct RawStream {
   explicit RawStream(const ScriptedNode& node)
@@ -415,6 +442,26 @@ TEST(Service, StopsReadingAtEachBound) {
     }
     EXPECT_EQ(raw.finish().size(), 6U);
   }
+}
+
+TEST(Service, DropsLargeResultsThatPileUp) {
+  ScriptedNode node({.stream_reply_bytes = 25'000});
+  const RawStream raw(node);
+  raw.send(0, 5);
+  std::vector<Call*> calls;
+  for (const size_t bytes : {10'000, 10'000, 10'000, 10'000, 10}) {
+    calls.push_back(&node.take());
+    calls.back()->value.assign(bytes, 'v');
+  }
+  calls[0]->owner->on_replies(calls);
+  v1::ReplyBatch batch;
+  ASSERT_TRUE(raw.stream->Read(&batch));
+  ASSERT_EQ(batch.replies_size(), 5);
+  EXPECT_EQ(batch.replies(2).value().size(), 10'000U);
+  EXPECT_EQ(batch.replies(3).error().code(), v1::Error::UNKNOWN_OUTCOME);
+  EXPECT_FALSE(batch.replies(3).settled());
+  EXPECT_EQ(batch.replies(4).value().size(), 10U);
+  raw.finish();
 }
 
 TEST(Service, RefusesSingleCallsAndStreamsBeyondItsBounds) {

@@ -46,7 +46,8 @@ class Examples(unittest.TestCase):
         stubs = self.cluster.dir / "stubs"
         stubs.mkdir()
         self.output_of("protoc", "-I", ROOT / "proto", f"--python_out={stubs}",
-                       f"--grpc_out={stubs}", "--plugin=protoc-gen-grpc=/usr/bin/grpc_python_plugin",
+                       f"--grpc_out={stubs}",
+                       "--plugin=protoc-gen-grpc=/usr/bin/grpc_python_plugin",
                        *ROOT.glob("proto/tactus/v1/*.proto"))
         output = self.output_of(DEBIAN_PYTHON, ROOT / "client/examples/python/counter.py",
                                 self.cluster.address, PYTHONPATH=str(stubs))

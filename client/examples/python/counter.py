@@ -11,9 +11,8 @@ Debian's packages are python3-grpcio, python3-protobuf and protobuf-compiler-grp
 import sys
 from typing import Any
 
-import grpc  # type: ignore
-from tactus.v1 import admin_pb2, admin_pb2_grpc, builtins_pb2  # type: ignore
-from tactus.v1 import tactus_pb2, tactus_pb2_grpc
+import grpc
+from tactus.v1 import admin_pb2, admin_pb2_grpc, builtins_pb2, tactus_pb2, tactus_pb2_grpc
 
 TABLE = "python_counters"
 TIMEOUT_S = 15

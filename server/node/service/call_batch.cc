@@ -7,6 +7,7 @@ namespace {
 
 constexpr size_t kMaxBatchArgs = size_t{1} << 20;
 constexpr size_t kKeptValueBytes = 256;
+constexpr size_t kSmallResultBytes = 4096;
 constexpr uint64_t kEndlessMs = uint64_t{1} << 40;  // Some decades, and far from overflow.
 
 static_assert(raw(wire::CallKind::kOpenSnapshot) == raw(CallKind::kOpenSnapshot) &&
@@ -133,6 +134,14 @@ void refuse(Call& call, Error error, Refusal refusal) {
   call.refusal = refusal;
   call.epoch = {};
   call.conflicts = 0;
+}
+
+void drop_large_result(Call& call) {
+  if ((call.error ? call.error->message : call.value).size() <= kSmallResultBytes) return;
+  call.value.clear();
+  call.error = {ErrorCode::kUnknownOutcome,
+                "the reply was dropped, as too many were unread; keep fewer large calls in flight"};
+  call.settled = false;
 }
 
 wire::Reply reply_of(const Call& call) {

@@ -51,6 +51,9 @@ class CallBatch {
 // Answers a call without running it.
 void refuse(Call& call, Error error, Refusal refusal = Refusal::kNone);
 
+// Replaces a result of more than a few KiB by an error that says that the reply was lost.
+void drop_large_result(Call& call);
+
 // Refers to the call.
 wire::Reply reply_of(const Call& call);
 

@@ -224,7 +224,9 @@ class BatchStream final : public Exchange {
     host_.destroy(*this);
   }
 
-  void queue_reply(const Call& call) {
+  void queue_reply(Call& call) {
+    // Calls that were read together may all have large results, which not reading cannot prevent.
+    if (held_bytes_ > host_.limits.stream_reply_bytes) drop_large_result(call);
     if (unsent_.empty() || unsent_.back().size() + call.value.size() > wire::kBatchBytes) {
       unsent_.push_back(std::exchange(spare_buffer_, {}));
     }

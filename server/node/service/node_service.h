@@ -16,6 +16,8 @@ namespace tactus {
 struct ServiceLimits {
   size_t stream_calls = 16384;
   size_t stream_bytes = size_t{32} << 20;  // Requests being run, and replies not yet sent.
+  // Beyond this, a large result is dropped and its client must send the call again.
+  size_t stream_reply_bytes = size_t{256} << 20;
   size_t node_calls = 131072;
   size_t node_bytes = size_t{256} << 20;  // Requests being run.
   size_t streams = 4096;                  // Beyond this a new stream is refused.

@@ -7,6 +7,7 @@ namespace tactus {
 namespace {
 
 constexpr unsigned kConflictsBeforeFallback = 3;
+constexpr unsigned kConflictsBeforeTurn = 8;
 constexpr Duration kBackOffStep = std::chrono::microseconds(8);
 constexpr unsigned kMaxBackOffDoublings = 7;
 constexpr Duration kCommitPoll = std::chrono::microseconds(50);
@@ -130,6 +131,8 @@ void Executor::commit(Call& call) {
                .deadline = call.deadline};
   last_run_.rows.clear();
   refused_.reset();
+  // Those that lost to each other got their new snapshots at the same moment.
+  if (has_snapshot && call.conflicts > 0) back_off(call.conflicts);
   for (bool in_order = false;;) {
     const Result<Epoch> epoch = attempt(call, mode, in_order);
     release_locks(txn_);
@@ -159,6 +162,7 @@ void Executor::commit(Call& call) {
     in_order =
         call.conflicts >= kConflictsBeforeFallback || strikes(site_.chaos, Rarity::kFallback);
     if (!refused_) last_run_ = txn_.footprint();
+    if (call.conflicts >= kConflictsBeforeTurn) add_turn(last_run_);
     back_off(call.conflicts);
   }
 }

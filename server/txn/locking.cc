@@ -134,12 +134,47 @@ Result<void> lock_remotely(Txn& txn, std::span<Lock* const> locks) {
 
 bool needs_lock(const Access& access) { return access.written() || !access.listed; }
 
+[[gnu::always_inline]] inline LockResult lock_here(Txn& txn, Lock& lock) {
+  const Access& access = *lock.access;
+  const LockResult result =
+      txn.site.owner.lock(lock_query(txn, access), access.key, size_to_reserve(access), lock.row);
+  if (result == LockResult::kHeld) hold(txn, lock);
+  return result;
+}
+
+Result<void> lock_in_rounds(Txn& txn, std::span<Lock* const> locks) {
+  for (size_t done = 0; done < locks.size(); done += kLocksPerRound) {
+    TACTUS_TRY(
+        lock_remotely(txn, locks.subspan(done, std::min(kLocksPerRound, locks.size() - done))));
+  }
+  return {};
+}
+
+// Writers of a row with several owners compete for the first one's lock before they ask for the
+// others. Otherwise each may get some of them, and none all, time after time.
+Result<void> lock_first_copies(Txn& txn, std::span<Access* const> accesses,
+                               std::span<Lock*> wanted) {
+  size_t count = 0;
+  for (Access* access : accesses) {
+    if (!needs_lock(*access) || txn.placement(*access).owners.size() == 1) continue;
+    Lock& first = locks_of(txn, *access).front();
+    if (first.held) continue;
+    if (txn.site.peers.is_direct(first.node)) {
+      TACTUS_TRY(result_of(lock_here(txn, first), first.node));
+    } else {
+      wanted[count++] = &first;
+    }
+  }
+  return lock_in_rounds(txn, wanted.first(count));
+}
+
 [[gnu::noinline]] Result<void> lock_indirect(Txn& txn, std::span<Access* const> accesses) {
   txn.leave_region();
   locate(txn, accesses);
   size_t most = 0;
   for (Access* access : accesses) most += txn.placement(*access).owners.size();
   const std::span<Lock*> wanted = txn.allocate_array<Lock*>(most);
+  if (most > accesses.size()) TACTUS_TRY(lock_first_copies(txn, accesses, wanted));
   size_t count = 0;
   for (Access* access : accesses) {
     if (!needs_lock(*access)) continue;
@@ -147,10 +182,7 @@ bool needs_lock(const Access& access) { return access.written() || !access.liste
       if (!lock.held && !txn.site.peers.is_direct(lock.node)) wanted[count++] = &lock;
     }
   }
-  for (size_t done = 0; done < count; done += kLocksPerRound) {
-    TACTUS_TRY(lock_remotely(txn, wanted.subspan(done, std::min(kLocksPerRound, count - done))));
-  }
-  return {};
+  return lock_in_rounds(txn, wanted.first(count));
 }
 
 Result<void> take_sum(Txn& txn, Access& access) {
@@ -213,10 +245,8 @@ Result<void> lock_without_waiting(Txn& txn, std::span<Access* const> accesses) {
     if (!needs_lock(*access)) continue;
     for (Lock& lock : locks_of(txn, *access)) {
       if (lock.held) continue;
-      const LockResult result = txn.site.owner.lock(lock_query(txn, *access), access->key,
-                                                    size_to_reserve(*access), lock.row);
+      const LockResult result = lock_here(txn, lock);
       if (result != LockResult::kHeld) return result_of(result, lock.node);
-      hold(txn, lock);
       txn.interleave();
     }
   }
@@ -273,6 +303,15 @@ Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {
     wait = std::min(2 * wait, kLongestWait);
   }
   return {};
+}
+
+void add_turn(Footprint& footprint) {
+  // A key that is never written, and that comes before every other in the order of locking.
+  const Footprint::Row turn{kOutcomeTable, PartitionId{0}};
+  std::erase_if(footprint.rows, [&](const Footprint::Row& row) {
+    return row.table == turn.table && row.key == turn.key;
+  });
+  footprint.rows.insert(footprint.rows.begin(), turn);
 }
 
 void release_locks(Txn& txn) {

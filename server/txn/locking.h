@@ -23,6 +23,11 @@ Result<void> check_writes(Txn& txn);
 // is no deadlock. Fails only at the deadline or for lack of memory.
 Result<void> lock_in_order(Txn& txn, const Footprint& footprint);
 
+// Absent keys, ranges and shared rows are validated even in the fallback, so transactions in it can
+// go on failing on each other's locks. This adds one lock for the whole cluster, for which they
+// wait with no other held. Whoever has it loses only to transactions that have not come that far.
+void add_turn(Footprint& footprint);
+
 // Gives the access one Lock for each owner, if it has none.
 std::span<Lock> locks_of(Txn& txn, Access& access);
 

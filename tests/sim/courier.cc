@@ -42,6 +42,7 @@ void Courier::transmit(const std::shared_ptr<Exchange>& exchange) {
   const bool straggles = lost && random.chance(0.5);
   world_.after(straggles ? any_scale(random, 1us, timeout) : delay(),
                [this, tag] { deliver(tag); });
+  if (!lost && shape_.faults == 0) return;
   world_.after(lost ? any_scale(random, 1us, 2ms) : timeout, [this, exchange, tag] {
     if (exchange->awaited == tag) give_up_on_copy(exchange);
   });

@@ -112,7 +112,7 @@ Result<size_t> stop_kind(std::span<const Daemon> daemons, bool coordinators) {
 Daemon Daemon::coordinator(const std::string& dir, const CoordinatorSettings& settings,
                            size_t number, size_t coordinators) {
   Daemon daemon(dir, fmt::format("coordinator-{}", number));
-  daemon.data_dir_ = settings.data_dir;
+  if (!settings.data_dir.empty()) daemon.data_lock_ = settings.data_dir + "/LOCK";
   daemon.addresses_ = {settings.address};
   daemon.command_ = {beside_this_program("tactus-coordinator"), "--config", dir + "/cluster.toml"};
   if (coordinators > 1) {
@@ -123,7 +123,7 @@ Daemon Daemon::coordinator(const std::string& dir, const CoordinatorSettings& se
 
 Daemon Daemon::node(const std::string& dir, const NodeSettings& settings, FabricKind fabric) {
   Daemon daemon(dir, fmt::format("node-{}", raw(settings.id)));
-  daemon.data_dir_ = settings.data_dir;
+  daemon.data_lock_ = settings.data_dir + "/wal/LOCK";
   daemon.addresses_ = {settings.address};
   if (fabric == FabricKind::kTcp) daemon.addresses_.push_back(settings.fabric_address);
   daemon.command_ = {beside_this_program("tactus-node"), "--config", dir + "/cluster.toml", "--id",
@@ -146,8 +146,7 @@ std::vector<Daemon> Daemon::ever_started(const std::string& dir) {
 std::optional<pid_t> Daemon::pid() const {
   if (const std::optional<pid_t> holder = lock_holder(lock_path())) return holder;
   // One that was started by hand still holds RocksDB's lock on its data folder.
-  const std::optional<pid_t> holder =
-      data_dir_.empty() ? std::nullopt : lock_holder(data_dir_ + "/LOCK");
+  const std::optional<pid_t> holder = lock_holder(data_lock_);
   if (!holder) return std::nullopt;
   const Result<std::string> program = read_text_file(fmt::format("/proc/{}/comm", *holder));
   return program.ok() && program->starts_with("tactus-") ? holder : std::nullopt;

@@ -52,7 +52,7 @@ class Daemon {
 
   std::string dir_;
   std::string name_;
-  std::string data_dir_;
+  std::string data_lock_;  // RocksDB's, in its data folder; empty if it has none.
   std::vector<std::string> addresses_;
   std::vector<std::string> command_;
   pid_t child_ = 0;

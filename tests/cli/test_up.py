@@ -149,12 +149,24 @@ class UpTest(ProgramTest):
         expected = self.fill()
         os.kill(before["node-2"], signal.SIGKILL)
         wait_until(lambda: not is_running(before["node-2"]), "the node to die")
-        (self.cluster.dir / "node-2" / "CURRENT").write_text("nonsense")
+        (self.cluster.dir / "node-2" / "TACTUS").write_text("nonsense")
         after = self.cluster.up().pids()
         self.assertEqual([name for name in before if before[name] != after[name]], ["node-2"])
         self.assertIn("the data folder is damaged", self.cluster.log("node-2"))
-        self.assertEqual((self.cluster.dir / "node-2/damaged-1/CURRENT").read_text(), "nonsense")
+        self.assertEqual((self.cluster.dir / "node-2/damaged-1/TACTUS").read_text(), "nonsense")
         os.kill(after["node-1"], signal.SIGKILL)
+        self.assertEqual(self.stored(), expected)
+
+    def test_a_log_that_is_found_damaged_during_recovery_is_rebuilt(self):
+        self.cluster.up("--nodes", "2")
+        expected = self.fill()
+        self.cluster.down()
+        log = max(self.cluster.dir.glob("node-1/wal/*.log"), key=lambda path: path.stat().st_size)
+        damaged = bytearray(log.read_bytes())
+        damaged[len(damaged.rstrip(b"\0")) // 2] ^= 1
+        log.write_bytes(damaged)
+        os.kill(self.cluster.up().pids()["node-2"], signal.SIGKILL)
+        self.assertIn("the data folder is damaged", self.cluster.log("node-1"))
         self.assertEqual(self.stored(), expected)
 
     def test_a_port_in_use(self):

@@ -1,0 +1,141 @@
+"""Nodes that run out of memory or disk."""
+
+import itertools
+import unittest
+
+from tests.faults.daemons import Daemons
+from tests.faults.processes import Namespace
+
+MIB = 1 << 20
+
+
+def value_of(key, size):
+    return (f"{key}." * size)[:size]
+
+
+class RunningOut(unittest.TestCase):
+    def make_cluster(self, settings, nodes):
+        self.cluster = Daemons(settings, nodes)
+        self.addCleanup(self.cluster.close)
+
+    def start(self, **options):
+        self.cluster.start(*self.cluster.stopped(), **options)
+        self.cluster.wait_until_healthy()
+        self.shell = self.cluster.shell()
+        self.addCleanup(self.shell.process.communicate)
+
+    def expect_ok(self, line):
+        self.assertEqual(self.shell.ask(line), {"ok": True})
+
+    def expect_rows(self, keys, size):
+        for key in keys:
+            reply = self.shell.ask(f"get t {key}")
+            self.assertTrue(reply.get("value") == value_of(key, size), f"{key}: {reply}"[:300])
+
+
+class OutOfMemory(RunningOut):
+    LIMIT = 48 * MIB
+
+    def fill(self, prefix, size, batch=1):
+        """Returns the keys that fitted. The transaction that did not has left nothing."""
+        stored = []
+        while len(stored) * size < 3 * self.LIMIT:
+            keys = [f"{prefix}{len(stored) + number}" for number in range(batch)]
+            self.expect_ok("begin")
+            for key in keys:
+                self.expect_ok(f"put t {key} {value_of(key, size)}")
+            reply = self.shell.ask("commit")
+            if not reply["ok"]:
+                self.assertEqual(reply["error"], "out_of_memory")
+                self.assertIn("memory_limit", reply["message"])
+                for key in keys:
+                    self.assertEqual(self.shell.ask(f"get t {key}"), {"ok": True, "value": None})
+                return stored
+            stored += keys
+        self.fail("the limit was never reached")
+
+    def test_reads_deletes_and_restarts_work_at_the_limit_and_memory_is_reused(self):
+        self.make_cluster({"memory_limit": self.LIMIT}, nodes=3)
+        self.start()
+        self.expect_ok("table create t")
+        keys = self.fill("large", 200_000)
+        held = len(keys) * 200_000
+        self.assertGreater(2 * held, 3 * self.LIMIT / 2)  # Two copies fill half of three nodes.
+        self.expect_rows(keys[::10], 200_000)
+
+        self.cluster.kill(*self.cluster.all)
+        self.start()
+        self.cluster.kill("node-2")
+        self.start()
+        self.expect_rows(keys, 200_000)
+
+        for key in keys:
+            self.expect_ok(f"delete t {key}")
+        self.cluster.wait(lambda: all(node["memory_bytes"] < self.LIMIT / 2
+                                      for node in self.cluster.status()["nodes"]), "free memory")
+        self.assertGreater(len(self.fill("small", 30_000, batch=20)) * 30_000, 0.7 * held)
+
+    def test_survivors_without_room_for_a_dead_nodes_copies_go_on_serving(self):
+        self.make_cluster({"memory_limit": self.LIMIT, "failure_timeout": "1s"}, nodes=3)
+        self.start()
+        self.expect_ok("table create t")
+        keys = self.fill("large", 200_000)
+        self.cluster.kill("node-2")
+        self.cluster.wait(lambda: any(part["rebuilding"] or len(part["backups"]) > 0
+                                      for part in self.cluster.status()["partitions"][1:2])
+                          and self.cluster.status()["view"] >= 3, "a rebuild")
+        self.expect_rows(keys, 200_000)
+        self.expect_ok(f"delete t {keys.pop()}")
+        self.start()
+        self.expect_rows(keys, 200_000)
+
+
+class FullDisk(RunningOut):
+    SIZE = 50_000
+
+    def write_until_the_node_stops(self, cause):
+        """Returns the keys whose writes were acknowledged."""
+        self.expect_ok("table create t")
+        writer = self.cluster.converse("writer", [*self.cluster.SHELL, "--timeout", "2s"])
+        for number in itertools.count():
+            self.assertLess(number * self.SIZE, 100 * MIB, "the disk never filled")
+            reply = writer.ask(f"put t {number} {value_of(number, self.SIZE)}")
+            if not reply["ok"]:
+                break
+        self.assertIn(reply["error"], ["unknown_outcome", "unavailable"])
+        self.assertGreater(number, 10)
+        self.assertEqual(self.cluster.wait_for_exit("node-1"), 1)
+        self.assertIn(cause, self.cluster.log("node-1"))
+        return range(number)
+
+    def expect_recovery(self, keys):
+        self.expect_rows(keys, self.SIZE)
+        self.expect_ok("put t after 1")
+        self.assertNotIn("damaged", self.cluster.log("node-1"))
+
+    def test_a_file_that_cannot_grow(self):
+        self.make_cluster({"fabric": "tcp"}, nodes=1)  # Shared memory is a file too.
+        self.start(under=["prlimit", f"--fsize={6 * MIB}"])
+        keys = self.write_until_the_node_stops("File too large")
+        self.start()
+        self.expect_recovery(keys)
+
+    def test_a_file_system_that_fills_with_log_and_checkpoints(self):
+        self.make_cluster({"checkpoint_log_bytes": "1MiB"}, nodes=1)
+        folder = self.cluster.dir / "node-1"
+        folder.mkdir()
+        try:
+            mounts = Namespace("mount")
+            self.addCleanup(mounts.close)
+            mounts.run("mount", "-t", "tmpfs", "-o", "size=16m", "small", folder)
+        except OSError as error:
+            self.skipTest(f"cannot mount a small file system: {error}")
+        self.start(under=mounts.enter)
+        keys = self.write_until_the_node_stops("No space left")
+        mounts.run("mount", "-o", "remount,size=128m", folder)
+        self.start(under=mounts.enter)
+        self.expect_recovery(keys)
+
+
+if __name__ == "__main__":
+    unittest.main()

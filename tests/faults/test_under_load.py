@@ -1,0 +1,32 @@
+"""The short form of the soak: each protocol, each network and each kind of fault."""
+
+import unittest
+
+from tests.faults import faults
+from tests.faults.driver import Shape, run_round
+from tests.faults.network import Namespaces
+
+
+class UnderLoad(unittest.TestCase):
+    def test_nodes_fail(self):
+        run_round(Shape("drtm", "shm"),
+                  [faults.kill_node, faults.pause_node, faults.second_failure,
+                   faults.kill_rejoining_node, faults.kill_two_nodes, faults.kill_everything],
+                  seed=1)
+
+    def test_folders_and_a_lone_coordinator_fail(self):
+        run_round(Shape("pt-occ", "shm"), faults.FOLDERS + faults.COORDINATORS, seed=2)
+
+    def test_coordinators_on_etcd_fail(self):
+        run_round(Shape("lt-occ", "tcp", coordinators=3),
+                  faults.COORDINATORS + [faults.kill_node], seed=3)
+
+    def test_the_network_fails(self):
+        if obstacle := Namespaces.obstacle():
+            self.skipTest(obstacle)
+        run_round(Shape("pt-occ", "namespaces"),
+                  [faults.isolate_node, faults.isolate_leader_with_node], seed=4)
+
+
+if __name__ == "__main__":
+    unittest.main()

@@ -3,7 +3,8 @@
 namespace tactus {
 namespace {
 
-constexpr unsigned kCallsPerTurn = 16;
+constexpr unsigned kCallsPerTurn = 8;
+constexpr size_t kRunnersPerTurn = 4;
 
 std::unique_ptr<Protocol> make_protocol(const Site& site) {
   switch (site.settings.protocol) {
@@ -60,7 +61,7 @@ bool Session::poll() {
   progressed |= release_committed();
   progressed |= parts_.dispatcher.poll();
   janitor_.poll();
-  wake_a_runner();
+  wake_runners();
   progressed |= scheduler_.run();
   progressed |= ask_for_commit();
   report_drained();
@@ -95,15 +96,19 @@ bool Session::release_committed() {
   return true;
 }
 
-// One fiber runs call after call for as long as none has to wait, which keeps its memory warm.
-void Session::wake_a_runner() {
-  if (parts_.dispatcher.backlog() == 0 || !may_start_calls()) return;
-  if (!idle_runners_.empty()) {
-    scheduler_.resume(*idle_runners_.back());
-    idle_runners_.pop_back();
-  } else if (runners_ < parts_.core.settings.fibers) {
-    ++runners_;
-    scheduler_.spawn([this] { run_calls(); });
+// A few fibers run call after call, taking turns during each other's cache misses. More join only
+// when those have to wait, which keeps their memory warm.
+void Session::wake_runners() {
+  if (!may_start_calls()) return;
+  for (size_t wanted = std::min(kRunnersPerTurn, parts_.dispatcher.backlog()); wanted > 0;
+       --wanted) {
+    if (!idle_runners_.empty()) {
+      scheduler_.resume(*idle_runners_.back());
+      idle_runners_.pop_back();
+    } else if (runners_ < parts_.core.settings.fibers) {
+      ++runners_;
+      scheduler_.spawn([this] { run_calls(); });
+    }
   }
 }
 

@@ -38,7 +38,7 @@ class Session {
   void serve(NodeId peer, Reader& request, Buffer& reply);
   bool release_committed();
   bool may_start_calls() const { return !parts_.core.gate.draining() && !epochs_.congested(); }
-  void wake_a_runner();
+  void wake_runners();
   void run_calls();
   bool ask_for_commit();
   void report_drained();

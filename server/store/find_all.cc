@@ -12,10 +12,10 @@ namespace tactus {
 namespace {
 
 // More misses than a core can have in flight.
-constexpr size_t kGroupSize = 16;
+constexpr size_t kGroupSize = 64;
 
 // A bit for each probe of a group.
-using ProbeSet = uint32_t;
+using ProbeSet = uint64_t;
 
 template <typename Action>
 void for_each_in(ProbeSet set, Action action) {
@@ -24,15 +24,16 @@ void for_each_in(ProbeSet set, Action action) {
 
 class Group {
  public:
-  void find(std::span<Probe> probes) {
+  void find(std::span<Probe> probes, Interlude* interlude) {
     probes_ = probes;
     for (unsigned i = 0; i < probes.size(); ++i) start(i);
-    while ((descending_ | in_buckets_ | at_rows_) != 0) {
-      const ProbeSet at_rows = std::exchange(at_rows_, 0);
+    if (interlude != nullptr && in_buckets_ != 0) interlude->pass_time();
+    while ((descending_ | in_buckets_) != 0) {
       for_each_in(descending_, [&](unsigned i) { step_in_tree(i); });
       for_each_in(in_buckets_, [&](unsigned i) { step_in_chain(i); });
-      for_each_in(at_rows, [&](unsigned i) { finish_in_table(i); });
+      if (interlude != nullptr) interlude->pass_time();
     }
+    for_each_in(std::exchange(at_rows_, 0), [&](unsigned i) { finish_in_table(i); });
   }
 
  private:
@@ -61,25 +62,25 @@ class Group {
     probe.found = {};
     if (probe.index->kind() == IndexKind::kBtree) {
       std::construct_at(&searches_[i].descent, probe.key.bytes);
-      descending_ |= 1U << i;
+      descending_ |= ProbeSet{1} << i;
     } else if (const Bucket* bucket = table(i).chain_of(probe.key.hash)) {
       prefetch_line(bucket);
       searches_[i].chain = {bucket, 0};
-      in_buckets_ |= 1U << i;
+      in_buckets_ |= ProbeSet{1} << i;
     }
   }
 
   void step_in_tree(unsigned i) {
     const auto& tree = static_cast<const BTree&>(*probes_[i].index);
-    if (tree.step(searches_[i].descent, probes_[i].found)) descending_ &= ~(1U << i);
+    if (tree.step(searches_[i].descent, probes_[i].found)) descending_ &= ~(ProbeSet{1} << i);
   }
 
   void step_in_chain(unsigned i) {
     Chain& chain = searches_[i].chain;
     chain.bucket = table(i).prefetch_matches(*chain.bucket, probes_[i].key.hash);
     if (chain.bucket != nullptr && ++chain.steps < kMaxBucketsAhead) return;
-    in_buckets_ &= ~(1U << i);
-    at_rows_ |= 1U << i;
+    in_buckets_ &= ~(ProbeSet{1} << i);
+    at_rows_ |= ProbeSet{1} << i;
   }
 
   void finish_in_table(unsigned i) {
@@ -96,10 +97,10 @@ class Group {
 
 }  // namespace
 
-void find_all(std::span<Probe> probes) {
+void find_all(std::span<Probe> probes, Interlude* interlude) {
   Group group;
   for (size_t done = 0; done < probes.size(); done += kGroupSize) {
-    group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)));
+    group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)), interlude);
   }
 }
 

@@ -90,7 +90,16 @@ struct Probe {
   RowRef found;
 };
 
+// Other work for a thread to do while its prefetches are under way. It may change the indexes.
+class Interlude {
+ public:
+  virtual void pass_time() = 0;
+
+ protected:
+  ~Interlude() = default;
+};
+
 // Index::find() for each probe, with their cache misses overlapped and the rows' slots prefetched.
-void find_all(std::span<Probe> probes);
+void find_all(std::span<Probe> probes, Interlude* interlude = nullptr);
 
 }  // namespace tactus

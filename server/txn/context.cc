@@ -11,7 +11,7 @@ namespace {
 
 constexpr uint64_t kStepsPerBreath = 512;
 constexpr uint64_t kStepsBeforeValidation = uint64_t{1} << 17;
-constexpr size_t kLookupBatch = 64;
+constexpr size_t kLookupBatch = 96;
 
 using Kind = Change::Kind;
 
@@ -133,7 +133,16 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
         missing[count++] = &access;
     }
     fetch(txn_, {missing.data(), count}, txn_.mode.snapshot);
-    for (size_t i = 0; i < batch.size(); ++i) batch[i].value = value_of(*accesses[i]);
+    for (size_t i = 0; i < batch.size(); ++i) {
+      Access& access = *accesses[i];
+      if (access.written() || txn_.mode.snapshot != kLatest) {
+        batch[i].value = value_of(access);
+        continue;
+      }
+      txn_.mark_read(access);
+      batch[i].value.reset();
+      if (access.seen.present()) batch[i].value.emplace(access.value.data(), access.value.size());
+    }
   }
 }
 

@@ -69,7 +69,11 @@ class ProcedureContext final : public SystemContext, private Declaration {
     txn_.stop({code, fmt::format(format, std::forward<Values>(values)...)});
   }
 
-  ResolvedTable resolve(const Table& table);
+  ResolvedTable resolve(const Table& table) {
+    const bool cacheable = head_ != nullptr && !head_->written();
+    const ResolvedTable* const cached = cacheable ? catalogue_.find(head_->seen, table) : nullptr;
+    return cached != nullptr ? *cached : look_up(table);
+  }
   ResolvedTable look_up(const Table& table);
   ResolvedTable resolve_ordered(const Table& table, const Range& range);
   Access& catalogue_row(std::string_view name);

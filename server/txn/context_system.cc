@@ -14,18 +14,13 @@ using Kind = Change::Kind;
 
 }  // namespace
 
-ResolvedTable ProcedureContext::resolve(const Table& table) {
+ResolvedTable ProcedureContext::look_up(const Table& table) {
   if (head_ == nullptr) {
     Access& head = catalogue_head(txn_);
     value_of(head);
     head_ = &head;
+    return resolve(table);
   }
-  const ResolvedTable* const cached =
-      head_->written() ? nullptr : catalogue_.find(head_->seen, table);
-  return cached != nullptr ? *cached : look_up(table);
-}
-
-ResolvedTable ProcedureContext::look_up(const Table& table) {
   txn_.leave_region();
   const bool possible = !table.name().empty() && table.name().size() <= kMaxNameBytes;
   Access* const row = possible ? &catalogue_row(table.name()) : nullptr;

@@ -5,28 +5,62 @@
 namespace tactus {
 namespace {
 
-constexpr size_t kBatch = 32;  // Also bounds a reply's size.
+constexpr size_t kBatch = 48;  // Also bounds a reply's size.
 constexpr unsigned kMaxBuckets = 4;
 constexpr unsigned kMaxTornReads = 3;
 
-void take_row(Txn& txn, Access& access, const RowState& state, std::string_view value,
-              bool at_primary) {
+// `value` is in the transaction's memory.
+[[gnu::always_inline]] inline void take_row(Access& access, const RowState& state,
+                                            std::string_view value, bool at_primary) {
   access.fetched = true;
   access.assumed = false;
   access.seen = state.stamp;
-  access.value = txn.copy(value);
+  access.value = value;
   access.valid_until = at_primary && state.locked == 0 ? state.rts : state.stamp.version();
   access.lease = 0;
   if (at_primary) access.row = state;
 }
 
-void fetch_here(Txn& txn, Access& access, RowRef found, Epoch snapshot) {
+[[gnu::noinline]] void fetch_through_owner(Txn& txn, Access& access, RowRef found, Epoch snapshot) {
   Query query = txn.query(access.table, access.partition);
   query.snapshot = snapshot;
   std::string_view value;
   const RowState state = txn.site.owner.fetch(query, access.key, found, value);
-  take_row(txn, access, state, value, txn.is_local(access));
+  take_row(access, state, txn.copy(value), txn.is_local(access));
 }
+
+// A row that holds still, and is no newer than the snapshot, is copied just once.
+[[gnu::always_inline]] inline void fetch_here(Txn& txn, Access& access, RowRef found,
+                                              Epoch snapshot) {
+  txn.has_looked |= !is_system_table(access.table);
+  if (found) {
+    const size_t size = found.row->value_size.load(std::memory_order_relaxed);
+    char* const value = txn.allocate(size);
+    const auto copy = read_row(txn.site.writer.arena(), found, RowParts::kValue, value, size);
+    const auto state = txn.site.owner.inspect(found, txn.lock_word, Version{});
+    if (copy && state && copy->value_size == size && copy->stamp == state->stamp &&
+        state->stamp.epoch() <= snapshot) {
+      return take_row(access, *state, {value, size}, txn.is_local(access));
+    }
+  }
+  fetch_through_owner(txn, access, found, snapshot);
+}
+
+// A run that has read nothing yet cannot be harmed by others, so they run during its cache misses.
+class OtherFibers final : public Interlude {
+ public:
+  explicit OtherFibers(Scheduler& scheduler) : scheduler_(scheduler) {}
+
+  static bool may_run(const Txn& txn) {
+    return !txn.has_looked && txn.locks.empty() && txn.region == nullptr &&
+           txn.site.scheduler.has_others();
+  }
+
+  void pass_time() override { scheduler_.step_aside(); }
+
+ private:
+  Scheduler& scheduler_;
+};
 
 // The search for one remote row. Each step is part of one round.
 class Search {
@@ -150,7 +184,7 @@ class Search {
     if (!wants_value_) {
       access_->row = state;
     } else if (header.value_is_inline() && state.stamp.epoch() <= snapshot_) {
-      take_row(*txn_, *access_, state, slot.take(header.value_size), true);
+      take_row(*access_, state, slot.take(header.value_size), true);
     } else {
       wants_shape_ = false;
       give_up();
@@ -162,7 +196,7 @@ class Search {
     step_ = Step::kDone;
     if (wants_value_) {
       const auto state = replies.fixed<RowState>();
-      take_row(*txn_, *access_, state, replies.sized(), true);
+      take_row(*access_, state, txn_->copy(replies.sized()), true);
       if (state.stamp.present() && txn_->site.peers.traits().one_sided) {
         txn_->site.locations.remember(owner_, access_->table, access_->key.hash,
                                       {state.offset, static_cast<uint16_t>(state.slot_size)});
@@ -192,6 +226,7 @@ class Search {
 [[gnu::noinline]] void search(Txn& txn, std::span<Access* const> accesses, Epoch snapshot,
                               bool wants_value) {
   txn.leave_region();
+  txn.has_looked = true;
   const std::span<Search> searches = txn.allocate_array<Search>(accesses.size());
   for (size_t i = 0; i < accesses.size(); ++i)
     searches[i].begin(txn, *accesses[i], snapshot, wants_value);
@@ -208,7 +243,7 @@ class Search {
 }
 
 void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
-  std::array<Probe, kBatch> probes;
+  const std::span<Probe> probes = txn.allocate_array<Probe>(accesses.size());
   std::array<Access*, kBatch> here;
   std::array<Access*, kBatch> remote;
   size_t here_count = 0;
@@ -222,7 +257,8 @@ void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
       remote[remote_count++] = access;
     }
   }
-  find_all({probes.data(), here_count});
+  OtherFibers others(txn.site.scheduler);
+  find_all({probes.data(), here_count}, OtherFibers::may_run(txn) ? &others : nullptr);
   for (size_t i = 0; i < here_count; ++i) fetch_here(txn, *here[i], probes[i].found, snapshot);
   if (remote_count > 0) search(txn, {remote.data(), remote_count}, snapshot, /*wants_value=*/true);
 }
@@ -236,14 +272,13 @@ void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
 }
 
 void fetch(Txn& txn, Access& access, Epoch snapshot) {
-  if (reads_here(txn, access.partition, snapshot)) {
-    fetch_here(txn, access,
-               txn.site.owner.find(txn.query(access.table, access.partition), access.key),
-               snapshot);
-    return;
+  if (!reads_here(txn, access.partition, snapshot) ||
+      (!is_system_table(access.table) && OtherFibers::may_run(txn))) {
+    Access* const only = &access;
+    return fetch_batch(txn, {&only, 1}, snapshot);
   }
-  Access* const only = &access;
-  search(txn, {&only, 1}, snapshot, /*wants_value=*/true);
+  IndexCache::Entry& entry = txn.site.writer.indexes().get(access.table, access.partition);
+  fetch_here(txn, access, entry.index->find(access.key, entry.hint), snapshot);
 }
 
 void locate(Txn& txn, std::span<Access* const> accesses) {

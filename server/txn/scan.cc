@@ -56,6 +56,7 @@ class Scan {
  public:
   Scan(Txn& txn, const ResolvedTable& table, const Range& range, bool wants_values)
       : txn_(txn), table_(table.id), range_(range), wants_values_(wants_values) {
+    txn.has_looked = true;
     range_.from = txn.copy(range.from);
     range_.to = txn.copy(range.to);
     const unsigned partitions = txn.site.layout.partition_count();

@@ -64,7 +64,7 @@ struct HandledExceptions {
   unsigned uncaught = 0;
 
   void swap_with_thread() {
-    void* const thread = abi::__cxa_get_globals();
+    static thread_local void* const thread = abi::__cxa_get_globals();
     const HandledExceptions mine = *this;
     std::memcpy(static_cast<void*>(this), thread, sizeof *this);
     std::memcpy(thread, &mine, sizeof mine);
@@ -180,7 +180,7 @@ bool Scheduler::run() {
   }
   if (ready_.empty()) return false;
   running_.swap(ready_);
-  for (Fiber* fiber : running_) enter(*fiber);
+  for (turn_ = 0; turn_ < running_.size(); ++turn_) enter(*running_[turn_]);
   running_.clear();
   return true;
 }
@@ -206,6 +206,12 @@ void Scheduler::suspend() {
 
 void Scheduler::yield() {
   ready_.push_back(current_);
+  leave();
+}
+
+void Scheduler::step_aside() {
+  if (!has_others()) return;
+  running_.push_back(current_);
   leave();
 }
 

@@ -42,6 +42,9 @@ class Scheduler {
   Fiber& current() const { return *current_; }
   void suspend();
   void yield();
+  // Lets the other fibers of this run() take a turn, and goes on within it.
+  void step_aside();
+  bool has_others() const { return running_.size() > turn_ + 1; }
   void sleep(Duration duration);
 
  private:
@@ -60,6 +63,7 @@ class Scheduler {
   std::vector<std::unique_ptr<Fiber>> fibers_;
   std::vector<Fiber*> ready_;
   std::vector<Fiber*> running_;
+  size_t turn_ = 0;                // In `running_`.
   std::vector<Sleeper> sleepers_;  // A heap.
   Fiber* current_ = nullptr;
   bool cancelled_ = false;

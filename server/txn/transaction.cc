@@ -39,7 +39,7 @@ void Txn::begin(const RunMode& how) {
   locks.clear();
   writes.clear();
   scratch_.reset();
-  misjudged = false;
+  misjudged = has_looked = false;
   restart();
 }
 
@@ -57,7 +57,7 @@ void Txn::restart() {
   failure.reset();
 }
 
-size_t Txn::slot_of(TableId table, HashedKey key) const {
+[[gnu::always_inline]] inline size_t Txn::slot_of(TableId table, HashedKey key) const {
   const size_t mask = table_.size() - 1;
   for (size_t slot = (key.hash + raw(table) * size_t{37}) & mask;; slot = (slot + 1) & mask) {
     if (table_[slot] == 0) return slot;
@@ -108,7 +108,7 @@ void Txn::change(Access& access, const Change& change) {
   }
 }
 
-void Txn::set_change(Access& access, const Change& change) {
+[[gnu::always_inline]] inline void Txn::set_change(Access& access, const Change& change) {
   write_bytes -= bytes_of(access);
   access.change = change;
   write_bytes += bytes_of(access);

@@ -163,6 +163,7 @@ class Txn {
   Version floor{};           // The newest version that it has seen or will overwrite.
   size_t write_bytes = 0;
   Region* region = nullptr;  // Set while the run is inside one.
+  bool has_looked = false;   // At a user's row, which another transaction could now change.
   bool chopped = false;      // The region did not cover the whole run.
   bool misjudged = false;    // A speculation was wrong.
   std::optional<Error> failure;

@@ -128,27 +128,40 @@ WalkPage ProcedureContext::walk(const Table& table, PartitionId partition, std::
     stop(ErrorCode::kUnavailable, "node {} has no complete copy of partition {}",
          raw(site.layout.self()), raw(partition));
   }
-  auto cursor = resume.empty() ? WalkCursor() : WalkCursor::decode(resume);
+  Reader place(resume);
+  auto cursor = resume.empty() ? WalkCursor() : WalkCursor::decode(place.sized());
   if (!cursor) stop(ErrorCode::kInvalidArgument, "{} is no place in a walk", quote(resume));
-  const Index& index = *site.writer.indexes().get(resolve(table).id, partition).index;
+  IndexCache::Entry& entry = site.writer.indexes().get(resolve(table).id, partition);
   RowReader reader(site.writer.arena(), site.history);
   std::vector<Entry> rows;
-  // Few rows at a time when they may be large, so that a page stays near its size.
+  size_t bytes = 0;
+  Buffer left_over;  // The keys that the cursor has passed, and that the page has no room for.
+  const auto take = [&](RowRef ref) {
+    const bool full = !rows.empty() && bytes >= max_bytes;
+    const auto row =
+        reader.read(ref, full ? RowParts::kKey : RowParts::kKeyAndValue, txn_.mode.snapshot);
+    if (!row || !row->stamp.present()) return;
+    if (full) return left_over.put_sized(row->key);
+    rows.push_back({txn_.copy(row->key), txn_.copy(row->value)});
+    bytes += row->key.size() + row->value.size() + sizeof(Entry);
+  };
+  while (!place.empty()) {
+    const std::string_view key = place.sized();
+    if (const RowRef ref = entry.index->find({key, hash_key(key)}, entry.hint)) take(ref);
+  }
   std::array<RowRef, kWalkRows> found;
-  for (size_t bytes = 0, batches = 0;
-       !cursor->done && (batches == 0 || bytes < max_bytes) && batches < kMaxWalkBatches;
-       ++batches) {
-    for (const RowRef ref : std::span(found).first(index.walk(*cursor, found))) {
-      const auto row = reader.read(ref, RowParts::kKeyAndValue, txn_.mode.snapshot);
-      if (!row || !row->stamp.present()) continue;
-      rows.push_back({txn_.copy(row->key), txn_.copy(row->value)});
-      bytes += row->key.size() + row->value.size() + sizeof(Entry);
-    }
+  for (size_t batch = 0;
+       !cursor->done && (rows.empty() || bytes < max_bytes) && batch < kMaxWalkBatches; ++batch) {
+    for (const RowRef ref : std::span(found).first(entry.index->walk(*cursor, found))) take(ref);
     take_breath();
   }
   const std::span<Entry> page = txn_.allocate_array<Entry>(rows.size());
   std::copy(rows.begin(), rows.end(), page.begin());
-  return {page, cursor->done ? std::string_view() : txn_.copy(cursor->encode())};
+  if (cursor->done && left_over.empty()) return {page, {}};
+  Buffer next_place;
+  next_place.put_sized(cursor->encode());
+  next_place.put_raw(left_over.view());
+  return {page, txn_.copy(next_place.view())};
 }
 
 }  // namespace tactus

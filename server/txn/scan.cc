@@ -10,6 +10,7 @@ namespace {
 
 constexpr size_t kPagesPerRound = 16;  // Bounds a reply's size.
 constexpr size_t kMinPageRows = 4;
+constexpr size_t kBytesPerTurn = size_t{256} << 10;
 
 // One partition's rows, a page at a time.
 struct Source {
@@ -136,6 +137,11 @@ class Scan {
   }
 
   void fill(std::span<Source> sources, size_t rows) {
+    if (bytes_since_yield_ > kBytesPerTurn) {  // The worker must go on sealing epochs.
+      bytes_since_yield_ = 0;
+      txn_.leave_region();
+      txn_.site.scheduler.yield();
+    }
     bool asked = false;
     for (Source& source : sources) {
       source.rest.limit = rows;
@@ -164,6 +170,7 @@ class Scan {
   }
 
   void take_page(Source& source, std::string_view page, const ScanSummary& summary) {
+    bytes_since_yield_ += page.size();
     RangeRead covered{table_,         source.partition, source.rest.from,
                       source.rest.to, summary.digest,   txn_.copy(page)};
     source.unread = Reader(covered.rows);
@@ -196,6 +203,7 @@ class Scan {
   bool wants_values_;
   std::span<Source> sources_;
   Version newest_{};
+  size_t bytes_since_yield_ = 0;
 };
 
 bool is_empty(const Range& range) {

@@ -143,9 +143,10 @@ void Courier::check_agreement(Exchange& exchange, const Call* call) {
 std::string Courier::describe_waiting() const {
   std::string text = fmt::format("{} calls have no outcome", open_exchanges_);
   for (const auto& [tag, copy] : copies_) {
-    text += fmt::format("\n  node {} has {} {}{}", raw(copy.node), copy.call.procedure,
-                        quote(copy.argument), copy.call.identity.resent ? ", resent" : "");
-    if (text.size() > 600) break;
+    text += fmt::format("\n  node {} has {} {}{}, after {} conflicts", raw(copy.node),
+                        copy.call.procedure, quote(copy.argument),
+                        copy.call.identity.resent ? ", resent" : "", copy.call.conflicts);
+    if (text.size() > 4000) break;
   }
   return text;
 }

@@ -43,7 +43,7 @@ class Simulation {
       play();
     } catch (const Violation& violation) {
       report.violation = violation.what();
-      world_.note("{}", violation.what());
+      world_.note("{}; {}", violation.what(), courier_.describe_waiting());
     }
     report.trace = world_.trace();
     report.steps = world_.steps();
@@ -100,7 +100,7 @@ class Simulation {
     const Instant deadline = world_.now() + kPatience;
     while (!world_.run_until(done, shape_.cluster.failure_timeout)) {
       cluster_.await_health();
-      if (world_.now() > deadline) throw Violation("stuck: " + courier_.describe_waiting());
+      if (world_.now() > deadline) throw Violation("stuck: some calls never end");
     }
   }
 

@@ -1,0 +1,257 @@
+#!/usr/bin/env python3
+"""Measures failover, endurance and restart on a cluster of this host. See docs/fault-testing.md."""
+
+import argparse
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+MIB = 1 << 20
+ROW_BYTES = 100
+REPORTED_SPANS = 10
+FAULTS = ["none", "SIGKILL", "SIGSTOP"]
+
+Options = argparse.Namespace
+
+
+class Failure(Exception):
+    pass
+
+
+class Cluster:
+    def __init__(self, options: Options, folder: Path) -> None:
+        self.options = options
+        self.folder = folder
+
+    def tactus(self, *args: object) -> str:
+        ran = subprocess.run([self.options.build / "bin" / "tactus", *map(str, args), "--dir",
+                              self.folder], capture_output=True, text=True)
+        if ran.returncode != 0:
+            raise Failure(ran.stderr)
+        return ran.stdout
+
+    def status(self) -> Any:
+        return json.loads(self.tactus("status", "--json"))
+
+    def commits(self) -> dict[int, int]:
+        """By process."""
+        return {node["pid"]: node["commits"] for node in self.status()["nodes"]}
+
+    @contextmanager
+    def bench(self, *args: object) -> Iterator["subprocess.Popen[str]"]:
+        with (self.folder / "bench.log").open("w") as log, subprocess.Popen(
+                [self.options.build / "bin" / "tactus-bench", *map(str, args), "--json",
+                 "--cluster", f"127.0.0.1:{self.options.port}"],
+                stdout=subprocess.PIPE, stderr=log, text=True) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+    def result(self, bench: "subprocess.Popen[str]") -> Any:
+        output, _ = bench.communicate()
+        if bench.returncode != 0:
+            raise Failure(output + (self.folder / "bench.log").read_text()[-2000:])
+        return json.loads(output)
+
+    def load(self, *workload: object) -> None:
+        with self.bench(*workload, "--seconds", 0, "--skip-check") as bench:
+            self.result(bench)
+
+    def disk_bytes(self, pattern: str = "node-*/**/*") -> int:
+        total = 0
+        for path in self.folder.glob(pattern):
+            try:
+                total += path.stat().st_blocks * 512
+            except FileNotFoundError:
+                pass  # A checkpoint has just replaced it.
+        return total
+
+
+@contextmanager
+def new_cluster(options: Options, nodes: int) -> Iterator[Cluster]:
+    with tempfile.TemporaryDirectory(prefix="tactus-recovery-", dir=options.dir) as folder:
+        cluster = Cluster(options, Path(folder))
+        cluster.tactus("up", "--nodes", nodes, "--port", options.port,
+                       *(f"--set={setting}" for setting in ["memory_limit=5GiB", *options.set]))
+        try:
+            yield cluster
+        finally:
+            cluster.tactus("down")
+
+
+def print_row(*cells: object) -> None:
+    print("".join(f"{cell:>13,}" if isinstance(cell, int) else f"{cell!s:>13}" for cell in cells),
+          flush=True)
+
+
+def ycsb_updates(rows: int) -> Sequence[object]:
+    return ["ycsb", "-p", f"recordcount={rows}", "-p", "fieldcount=1", "-p",
+            f"fieldlength={ROW_BYTES}", "-p", "readproportion=0", "-p", "updateproportion=1"]
+
+
+def run_with_fault(cluster: Cluster, workload: Sequence[object], fault: str) -> Any:
+    """Signals the busiest node a second into the run. Leaves the cluster healthy again."""
+    before = cluster.commits()
+    with cluster.bench(*workload, "--seconds", cluster.options.seconds, "--skip-check") as bench:
+        if fault == "none":
+            return cluster.result(bench)
+        while sum(cluster.commits().values()) < sum(before.values()) + 100 and bench.poll() is None:
+            time.sleep(0.1)
+        time.sleep(1)
+        after = cluster.commits()
+        if bench.poll() is not None:
+            cluster.result(bench)
+            raise Failure("the run ended before the fault; raise --seconds")
+        victim = max(after, key=lambda pid: after[pid] - before[pid])
+        os.kill(victim, signal.Signals[fault])
+        try:
+            result = cluster.result(bench)
+        finally:
+            if fault == "SIGSTOP":
+                os.kill(victim, signal.SIGCONT)
+    cluster.tactus("up")
+    return result
+
+
+def failover(options: Options) -> None:
+    print("The longest time without a commit under TPC-C, on three nodes")
+    print_row("warehouses", "fault", "gap, ms", "txn/s", "failed calls")
+    for warehouses in options.warehouses:
+        workload = ["tpcc", "--warehouses", warehouses]
+        with new_cluster(options, nodes=3) as cluster:
+            cluster.load(*workload)
+            for fault in options.faults:
+                result = run_with_fault(cluster, workload, fault)
+                print_row(warehouses, fault, round(result["longest_gap_ms"]),
+                          round(result["txn_per_s"]), sum(result["failed"].values()))
+            with cluster.bench(*workload, "--seconds", 0) as bench:
+                print_row(warehouses, "data check", cluster.result(bench)["check"])
+
+
+def resident_bytes(pid: int) -> int:
+    """Proportional, since a node also maps its peers' rows."""
+    found = re.search(r"^Pss: *(\d+) kB", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.M)
+    return int(found[1]) * 1024 if found else 0
+
+
+def endurance(options: Options) -> None:
+    print(f"Updates to {options.rows:,} rows on three nodes; peaks in each span, of all together")
+    print_row("seconds", "txn/s", "rows, MiB", "RAM, MiB", "disk, MiB", "view")
+    seconds = 60 * options.minutes
+    workload = ycsb_updates(options.rows)
+    with new_cluster(options, nodes=3) as cluster:
+        cluster.load(*workload)
+        first = cluster.status()
+        with cluster.bench(*workload, "--seconds", seconds,
+                           *(["--in-node"] if options.in_node else [])) as bench:
+            began = time.monotonic()
+            for span in range(1, REPORTED_SPANS + 1):
+                report_span(cluster, began, began + seconds * span / REPORTED_SPANS)
+            result = cluster.result(bench)
+        changes = cluster.status()["view"] - first["view"]
+        checkpoints = sum(log.read_text().count("wrote a checkpoint")
+                          for log in cluster.folder.glob("logs/node-*.log"))
+    print(f"{result['committed']:,} commits, {checkpoints} checkpoints, {changes} changes of view, "
+          f"longest gap {result['longest_gap_ms']:.0f} ms, data check {result['check']}")
+    if changes:
+        raise Failure("the view changed, though nothing failed")
+
+
+def report_span(cluster: Cluster, began: float, end: float) -> None:
+    start, commits = time.monotonic(), sum(cluster.commits().values())
+    samples = []
+    while True:
+        time.sleep(max(0, min(1, end - time.monotonic())))
+        status = cluster.status()
+        samples.append((sum(node["memory_bytes"] for node in status["nodes"]),
+                        cluster.disk_bytes()))
+        if (now := time.monotonic()) >= end:
+            break
+    rows, disk = map(max, zip(*samples))
+    # Once a span: the kernel walks every page for it.
+    resident = sum(resident_bytes(node["pid"]) for node in status["nodes"] if node["pid"])
+    commits = sum(node["commits"] for node in status["nodes"]) - commits
+    print_row(round(now - began), round(commits / (now - start)), rows // MIB, resident // MIB,
+              disk // MIB, status["view"])
+
+
+def restart(options: Options) -> None:
+    print("One node, from SIGKILL of it and its coordinator until `tactus up` returns")
+    print_row("rows", "log, MiB", "checkpoint", "seconds", "rows/s", "loading, s")
+    times = []
+    for rows in (options.rows, 10 * options.rows):
+        with new_cluster(options, nodes=1) as cluster:
+            cluster.load(*ycsb_updates(rows))
+            status = cluster.status()
+            for daemon in status["coordinators"] + status["nodes"]:
+                os.kill(daemon["pid"], signal.SIGKILL)
+            cluster.tactus("down")  # Waits until they have gone.
+            sizes = [cluster.disk_bytes(f"node-1/{part}/**/*") // MIB
+                     for part in ("wal", "checkpoints")]
+            began = time.monotonic()
+            cluster.tactus("up")
+            times.append(time.monotonic() - began)
+            loaded, loading = re.findall(r"recovered (\d+) rows.* in ([\d.]+) s",
+                                         (cluster.folder / "logs" / "node-1.log").read_text())[-1]
+            if int(loaded) < rows:
+                raise Failure(f"the node recovered {loaded} rows of {rows}")
+            print_row(rows, *sizes, f"{times[-1]:.2f}", round(rows / times[-1]), loading)
+    print(f"Ten times the rows took {times[1] / times[0]:.1f} times as long")
+
+
+def parse_options() -> Options:
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("--build", type=Path, default=Path("build"), metavar="DIR",
+                        help="the build folder")
+    common.add_argument("--dir", type=Path, default=Path(tempfile.gettempdir()),
+                        help="where the cluster's folder is made")
+    common.add_argument("--port", type=int, default=7550, help="as for tactus up")
+    common.add_argument("--set", action="append", default=[], metavar="KEY=VALUE",
+                        help="as for tactus up")
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="MEASUREMENT")
+
+    def add(measure: Callable[[Options], None], summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(measure.__name__, help=summary, parents=[common],
+                                      formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+        command.set_defaults(measure=measure)
+        return command
+
+    command = add(failover, "how long commits pause when a node fails")
+    command.add_argument("--warehouses", type=int, nargs="+", default=[1, 10], metavar="N",
+                         help="a cluster for each")
+    command.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS,
+                         help="a run for each; repeat one for more trials")
+    command.add_argument("--seconds", type=float, default=5, help="of each run")
+    command = add(endurance, "whether memory and disk use level off, with no false failover")
+    command.add_argument("--minutes", type=float, default=10, help="of full load")
+    command.add_argument("--rows", type=int, default=1_000_000, help=f"of {ROW_BYTES} bytes")
+    command.add_argument("--in-node", action="store_true", help="as for tactus-bench")
+    command = add(restart, "how long a restart takes")
+    command.add_argument("--rows", type=int, default=1_000_000, help="and then ten times as many")
+    return parser.parse_args()
+
+
+def main() -> int:
+    options = parse_options()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the cluster is stopped.
+    try:
+        options.measure(options)
+    except (Failure, OSError, KeyboardInterrupt) as failure:
+        print(f"recovery.py: {str(failure).strip() or 'interrupted'}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

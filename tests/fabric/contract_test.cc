@@ -108,6 +108,7 @@ TEST_P(Contract, BatchesMayBeOfAnyLength) {
 
   std::vector<uint64_t> olds(1000, 7777);
   std::vector<RemoteOp> chain;
+  chain.reserve(olds.size());
   for (uint64_t i = 0; i < olds.size(); ++i) {
     chain.push_back(RemoteOp::cas(Offset{8}, i, i + 1, &olds[i]));
   }

@@ -21,9 +21,14 @@ namespace tactus {
 
 // An exception fails the test, with the message.
 template <typename T>
+  requires(!std::is_void_v<T>)
 T must(Result<T> result) {
   if (!result.ok()) throw std::runtime_error(result.error().message);
-  if constexpr (!std::is_void_v<T>) return std::move(result).value();
+  return std::move(result).value();
+}
+
+inline void must(const Result<void>& result) {
+  if (!result.ok()) throw std::runtime_error(result.error().message);
 }
 
 template <typename T>

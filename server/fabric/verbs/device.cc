@@ -153,7 +153,7 @@ Result<RegisteredMemory> Device::allocate(size_t bytes) const {
   RegisteredMemory memory;
   memory.bytes_.reset(static_cast<char*>(std::aligned_alloc(kPageBytes, bytes)));
   if (!memory.bytes_) return failure("allocate buffers", ENOMEM);
-  memory.region_.reset(ibv_reg_mr(domain(), memory.at(0), bytes, IBV_ACCESS_LOCAL_WRITE));
+  memory.region_.reset(ibv_reg_mr(domain(), memory.at(0), bytes, unsigned{IBV_ACCESS_LOCAL_WRITE}));
   if (!memory.region_) return registration_failure(bytes, errno);
   return memory;
 }

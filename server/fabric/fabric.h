@@ -29,8 +29,9 @@ struct RemoteOp {
   void* result = nullptr;  // Any memory of the caller's; a CAS puts the word's old value there.
   uint64_t expected = 0;
   uint64_t desired = 0;
-  // It may take effect before READs that precede it in its batch, though never before a CAS. On
-  // rdma, an operation without this waits a network round trip for those READs.
+  // An operation without this starts a stage of its batch, and on rdma waits a network round trip
+  // for the READs of the last. One with it joins the stage before it, and may take effect before
+  // that stage's READs; never before a CAS, or an earlier stage.
   bool may_pass_reads = false;
 
   static RemoteOp read(Offset offset, size_t size, void* result) {

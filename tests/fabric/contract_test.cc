@@ -102,6 +102,18 @@ TEST_P(Contract, OperationsOfABatchTakeEffectInOrder) {
   }
 }
 
+TEST_P(Contract, AnOperationPassesNoReadOfAnEarlierStage) {
+  form({kOne, kTwo});
+  for (uint64_t round = 0; round < 100; ++round) {
+    std::array<uint64_t, 4> seen{};
+    run(one(), kTwo,
+        {RemoteOp::read(Offset{0}, 8, &seen[0]), RemoteOp::read(Offset{64}, 8, &seen[1]),
+         RemoteOp::cas(Offset{0}, round, round + 1, &seen[2]).passing_reads(),
+         RemoteOp::read(Offset{0}, 8, &seen[3]).passing_reads()});
+    ASSERT_EQ(seen, (std::array<uint64_t, 4>{round, 0, round, round + 1}));
+  }
+}
+
 TEST_P(Contract, BatchesMayBeOfAnyLength) {
   form({kOne, kTwo});
   run(one(), kTwo, {});
@@ -217,12 +229,13 @@ TEST_P(Contract, MessagesOfAllSizesArriveOnceAndInOrderBothWays) {
 TEST_P(Contract, TheLargestMessageWaitsInTheBacklogForItsReceiver) {
   form({kOne, kTwo});
   read_word(one(), kTwo, 0);
-  const std::string largest = random_bytes(kMaxMessageBytes, 4);
+  // The simulator moves messages whole, so a smaller one shows as much in less time.
+  const std::string largest = random_bytes(rig.network ? 4096 : kMaxMessageBytes, 4);
   two().paused = true;
   one().endpoint().send(kTwo, largest, {});
   one().endpoint().send(kTwo, "after", {});
   rig.run_until_quiet();
-  EXPECT_GT(one().endpoint().backlog_bytes(), kMaxMessageBytes / 4);
+  EXPECT_GT(one().endpoint().backlog_bytes(), largest.size() / 4);
   two().paused = false;
   await_messages(two(), kOne, 2);
   EXPECT_TRUE(two().seen().messages[kOne].front() == largest);

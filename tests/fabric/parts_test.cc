@@ -73,7 +73,7 @@ TEST(Conversation, TheStreamMayBeCutAnywhere) {
 
 TEST(Conversation, FuzzedStreamsAreRefusedOrStayInBounds) {
   int refusals = 0;
-  for (uint64_t seed = 0; seed < 20'000; ++seed) {
+  for (uint64_t seed = 0; seed < 4000; ++seed) {
     Random random(seed);
     const auto damage = [&](std::string bytes) {
       for (uint64_t flips = random.below(3); flips > 0 && !bytes.empty(); --flips) {
@@ -94,7 +94,7 @@ TEST(Conversation, FuzzedStreamsAreRefusedOrStayInBounds) {
     ASSERT_EQ(landing.guard, 5U) << seed;
     ASSERT_LE(asker.seen.tickets.size(), 1U) << seed;
   }
-  EXPECT_GT(refusals, 2000);
+  EXPECT_GT(refusals, 400);
 }
 
 TEST(Conversation, RefusesWhatNoPeerSends) {

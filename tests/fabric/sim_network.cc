@@ -254,10 +254,10 @@ class SimNetwork::Wires {
   }
 
   void reorder(std::vector<RemoteOp>& ops) {
-    for (size_t next = 1; next < ops.size(); ++next) {
-      for (size_t at = next; at > 0 && ops[at].may_pass_reads &&
-                             ops[at - 1].kind == RemoteOp::Kind::kRead && random_.chance(0.5);
-           --at) {
+    for (size_t next = 0, stage = 0; next < ops.size(); ++next) {
+      if (!ops[next].may_pass_reads) stage = next;
+      for (size_t at = next;
+           at > stage && ops[at - 1].kind == RemoteOp::Kind::kRead && random_.chance(0.5); --at) {
         std::swap(ops[at], ops[at - 1]);
       }
     }

@@ -1,5 +1,6 @@
 #include "common/rpc/rpc.h"
 
+#include <absl/synchronization/mutex.h>
 #include <grpc/support/log.h>
 #include <grpcpp/create_channel.h>
 #include <grpcpp/security/credentials.h>
@@ -98,6 +99,8 @@ Result<std::unique_ptr<grpc::Server>> start_server(grpc::ServerBuilder& builder,
                                                    const std::string& address, int* bound_port) {
   TACTUS_TRY(check_port(address));
   gpr_set_log_function(log_for_grpc);
+  // Debian's Abseil otherwise records the order of every lock that gRPC takes, in one global graph.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   builder.SetMaxReceiveMessageSize(kMaxRpcBytes);
   builder.AddListeningPort(address, grpc::InsecureServerCredentials(), bound_port);

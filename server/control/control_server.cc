@@ -105,6 +105,7 @@ class GrpcControlServer final : public ControlServer {
   int port() const override { return port_; }
 
   Event receive(ConnectionId& connection, control::NodeMessage& message) override {
+    read_on();
     while (readable_.empty() && events_.run_one({})) {
     }
     if (readable_.empty()) return Event::kNothing;
@@ -117,7 +118,7 @@ class GrpcControlServer final : public ControlServer {
       return Event::kClosed;
     }
     message.Swap(&stream.incoming);
-    stream.call.Read(&stream.incoming, &stream.on_read);
+    last_read_ = &stream;
     return Event::kMessage;
   }
 
@@ -139,6 +140,7 @@ class GrpcControlServer final : public ControlServer {
   }
 
   void wait(Duration timeout) override {
+    read_on();
     const Instant began = host_clock().now();
     for (Duration left = timeout; readable_.empty() && arrived_.empty() && !events_.take_wake();) {
       events_.run_one(left);
@@ -211,6 +213,13 @@ class GrpcControlServer final : public ControlServer {
     if (streams_.size() > kMostStreams) close(id);
   }
 
+  // gRPC sends a window update for each read that it is given, so the answer to a message goes
+  // first.
+  void read_on() {
+    Stream* stream = std::exchange(last_read_, nullptr);
+    if (stream != nullptr) stream->call.Read(&stream->incoming, &stream->on_read);
+  }
+
   Stream* find_open(ConnectionId connection) {
     const auto found = streams_.find(connection);
     return found == streams_.end() || found->second->closing ? nullptr : found->second.get();
@@ -241,6 +250,7 @@ class GrpcControlServer final : public ControlServer {
   std::unique_ptr<Stream> awaited_;
   std::map<ConnectionId, std::unique_ptr<Stream>> streams_;
   std::deque<Stream*> readable_;  // Each has a message, or has ended.
+  Stream* last_read_ = nullptr;   // Its next read has not begun.
   uint64_t last_id_ = 0;
   Completion on_attached_ = [this](bool ok) {
     if (ok) on_attached();

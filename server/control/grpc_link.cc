@@ -41,22 +41,25 @@ class GrpcLink final : public CoordinatorLink {
   }
 
   Event receive(control::CoordinatorMessage& message) override {
+    read_on();
     connect_if_due();
     while (news_ == Event::kNothing && events_.run_one({})) {
     }
     const Event event = std::exchange(news_, Event::kNothing);
     if (event == Event::kMessage) message.Swap(&incoming_);
-    if (event != Event::kNothing) stream_->call->Read(&incoming_, &on_read_);
+    read_owed_ = event != Event::kNothing;
     return event;
   }
 
   void reconnect() override {
     if (stream_ == nullptr) return;
+    read_on();
     stream_->context.TryCancel();
     if (std::exchange(news_, Event::kNothing) != Event::kNothing) end_stream();
   }
 
   void wait(Duration timeout) override {
+    read_on();
     const Instant began = host_clock().now();
     for (Duration left = timeout; news_ == Event::kNothing && !events_.take_wake();) {
       connect_if_due();
@@ -69,8 +72,8 @@ class GrpcLink final : public CoordinatorLink {
   void wake() override { events_.wake(); }
 
  private:
-  // Until it ends, exactly one of these holds: it is starting, a read is under way, or `news_`
-  // waits to be received.
+  // Until it ends, exactly one of these holds: it is starting, a read is under way or owed, or
+  // `news_` waits to be received.
   struct Stream {
     // Its own channel, so that a connection that has gone silent is not used again.
     std::shared_ptr<grpc::Channel> channel;
@@ -81,6 +84,11 @@ class GrpcLink final : public CoordinatorLink {
     grpc::Status status;
     bool finished = false;
   };
+
+  // gRPC sends a window update for each read that it is given, so a message is acted on first.
+  void read_on() {
+    if (std::exchange(read_owed_, false)) stream_->call->Read(&incoming_, &on_read_);
+  }
 
   void connect_if_due() {
     if (stream_ != nullptr || host_clock().now() < retry_at_) return;
@@ -146,6 +154,7 @@ class GrpcLink final : public CoordinatorLink {
   EventQueue events_{std::make_unique<grpc::CompletionQueue>()};
   std::unique_ptr<Stream> stream_;  // Senders use it only while `open_`.
   Event news_ = Event::kNothing;
+  bool read_owed_ = false;
   control::CoordinatorMessage incoming_;
 
   std::mutex mutex_;

@@ -91,6 +91,7 @@ class Grpc : public testing::Test {
   std::unique_ptr<ControlServer> server;
   std::unique_ptr<CoordinatorLink> link =
       make_grpc_coordinator_link({dead_port.address(), port.address()});
+  bool turns_away = false;
   ConnectionId greeted{};
   ConnectionId closed{};
   std::vector<uint64_t> wants;
@@ -121,6 +122,7 @@ class Grpc : public testing::Test {
         closed = connection;
       } else if (message.has_hello()) {
         greeted = connection;
+        if (turns_away) server->close(connection);
       } else {
         wants.push_back(message.want().epoch());
       }
@@ -169,6 +171,16 @@ TEST_F(Grpc, TheLinkFindsItsServerAgainAndTheServerSeesItGo) {
   ASSERT_TRUE(connects());
   link.reset();
   EXPECT_TRUE(run_until([&] { return closed == greeted; }));
+}
+
+TEST_F(Grpc, ALinkThatIsTurnedAwayKeepsTrying) {
+  start_server();
+  turns_away = true;
+  EXPECT_TRUE(run_until([&] { return closed >= ConnectionId{3}; }));
+  turns_away = false;
+  ASSERT_TRUE(connects());
+  server->send(greeted, control::CoordinatorMessage());
+  EXPECT_TRUE(run_until([&] { return !terms.empty(); }));
 }
 
 TEST_F(Grpc, AWakeEndsTheCurrentOrTheNextWait) {

@@ -122,6 +122,7 @@ class Leader {
   Instant grace_end_;  // Absent members are waited for until then.
   bool lacked_copies_ = false;
   std::string waiting_because_;
+  bool wait_logged_ = false;
 
   // From the decision on.
   control::CoordinatorMessage install_;

@@ -8,6 +8,7 @@ namespace tactus::coordination {
 namespace {
 
 constexpr size_t kMostNeedsNamed = 4;
+constexpr Duration kQuietWait = std::chrono::milliseconds(500);
 
 std::string value_or_empty(const Agreed& agreed, const std::string& name) {
   const auto found = agreed.find(name);
@@ -32,9 +33,12 @@ bool is_rebuilding(const Layout& layout, NodeId node) {
 
 }  // namespace
 
+// Every start begins with a moment in which nodes are missing, which is not worth a warning.
 void Leader::wait_because(std::string problem) {
-  if (problem == waiting_because_) return;
+  if (problem != waiting_because_) wait_logged_ = false;
   waiting_because_ = std::move(problem);
+  if (wait_logged_ || now_ - phase_began_ < kQuietWait) return;
+  wait_logged_ = true;
   log_warning("not serving: {}", waiting_because_);
 }
 

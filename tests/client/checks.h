@@ -31,7 +31,13 @@ testing::AssertionResult fails(const auto& result, ErrorCode code, std::string_v
 
 // The value; an error ends the test.
 template <typename T>
-T must(Result<T> result) {
+T must(const Result<T>& result) {
+  if (!result.ok()) throw std::runtime_error(describe(result.error()));
+  if constexpr (!std::is_void_v<T>) return result.value();
+}
+
+template <typename T>
+T must(Result<T>&& result) {
   if (!result.ok()) throw std::runtime_error(describe(result.error()));
   if constexpr (!std::is_void_v<T>) return std::move(result).value();
 }

@@ -277,7 +277,8 @@ TEST_F(Dispatch, HoldsBackCallsBeyondItsBound) {
                     "not sent"));
   auto waiting = std::async(std::launch::async, [&] { return client.call("work", {}, kAtFirst); });
   for (int i = 0; i < 3; ++i) answer(cluster_.first.take());
-  EXPECT_TRUE(succeeds(waiting.get()));
+  for (std::future<Reply>* const reply : {&one, &two, &waiting})
+    EXPECT_TRUE(succeeds(reply->get()));
 }
 
 TEST_F(Dispatch, RefusesWhatIsTooLargeAndCarriesWhatIsNot) {

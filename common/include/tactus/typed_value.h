@@ -25,9 +25,10 @@ namespace tactus {
 class Decimal {
  public:
   template <std::integral T>
-  explicit Decimal(T number)
-      : size_(static_cast<size_t>(std::to_chars(text_.begin(), text_.end(), +number).ptr -
-                                  text_.begin())) {}
+  explicit Decimal(T number) {
+    const char* const end = std::to_chars(text_.begin(), text_.end(), +number).ptr;
+    size_ = static_cast<size_t>(end - text_.begin());
+  }
 
   operator std::string_view() const { return {text_.data(), size_}; }
 

@@ -153,7 +153,8 @@ void Executor::commit(Call& call) {
                             fmt::format("the call lost {} conflicts and reached its deadline",
                                         call.conflicts)});
     }
-    if (has_snapshot) {
+    // A new snapshot would forget the refusal, and run into it again.
+    if (has_snapshot && !refused_) {
       site_.epochs.close_snapshot(call.own_snapshot);
       return await_snapshot(call);
     }

@@ -138,7 +138,8 @@ void Clients::call(Session& session) {
   Request request = writing_request(session, draft.program);
   request.procedure = random_.chance(0.3) ? workload::kRunDeclared : workload::kRun;
   // The history has a drop erase each row, but it conflicts with no earlier write to one.
-  const bool drops = std::ranges::count(draft.program.steps, Action::kDropScratch, &Step::action) > 0;
+  const bool drops =
+      std::ranges::count(draft.program.steps, Action::kDropScratch, &Step::action) > 0;
   if (!drops && random_.chance(shape_.clients.snapshot_chance / 2)) {
     request.procedure = workload::kRunSnapshot;
     draft.transaction.isolation = Isolation::kSnapshot;

@@ -38,14 +38,33 @@ void Courier::transmit(const std::shared_ptr<Exchange>& exchange) {
 
   Random& random = world_.random();
   const bool lost = random.chance(shape_.clients.lost_reply_chance);
-  const Duration timeout = 3 * shape_.cluster.failure_timeout * (1 + exchange->retries / 4);
   const bool straggles = lost && random.chance(0.5);
-  world_.after(straggles ? any_scale(random, 1us, timeout) : delay(),
+  world_.after(straggles ? any_scale(random, 1us, shape_.cluster.startup_grace) : delay(),
                [this, tag] { deliver(tag); });
-  if (!lost && shape_.faults == 0) return;
-  world_.after(lost ? any_scale(random, 1us, 2ms) : timeout, [this, exchange, tag] {
-    if (exchange->awaited == tag) give_up_on_copy(exchange);
+  if (lost) {
+    world_.after(any_scale(random, 1us, 2ms), [this, exchange, tag] {
+      if (exchange->awaited == tag) give_up_on_copy(exchange);
+    });
+  } else if (shape_.faults > 0) {
+    watch(exchange, tag, routes_.view);
+  }
+}
+
+// A silent node is given up on once the membership has changed.
+void Courier::watch(const std::shared_ptr<Exchange>& exchange, uint64_t tag, uint64_t view) {
+  world_.after(shape_.cluster.failure_timeout, [this, exchange, tag, view] {
+    if (exchange->awaited != tag) return;
+    refresh_routes();
+    if (routes_.view == view) return watch(exchange, tag, view);
+    give_up_on_copy(exchange);
   });
+}
+
+void Courier::refresh_routes() {
+  if (world_.now() - routes_read_ < 200us) return;
+  routes_read_ = world_.now();
+  if (Status status = cluster_->status(); !status.copies.empty()) routes_ = std::move(status);
+  known_epoch_ = std::max(known_epoch_, routes_.committed);
 }
 
 void Courier::retry(const std::shared_ptr<Exchange>& exchange) {
@@ -53,11 +72,7 @@ void Courier::retry(const std::shared_ptr<Exchange>& exchange) {
   const Duration longest = 20us * (1 << std::min(exchange->retries++, 12U));
   const Duration wait = std::min(longest, shape_.cluster.failure_timeout / 2);
   world_.after(Duration(world_.random().below(wait.count())), [this, exchange] {
-    if (world_.now() - routes_read_ > 200us) {
-      routes_read_ = world_.now();
-      if (Status status = cluster_->status(); !status.copies.empty()) routes_ = std::move(status);
-      known_epoch_ = std::max(known_epoch_, routes_.committed);
-    }
+    refresh_routes();
     transmit(exchange);
   });
 }

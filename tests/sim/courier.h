@@ -72,6 +72,8 @@ class Courier final : public CallOwner {
 
   void transmit(const std::shared_ptr<Exchange>& exchange);
   void retry(const std::shared_ptr<Exchange>& exchange);
+  void watch(const std::shared_ptr<Exchange>& exchange, uint64_t tag, uint64_t view);
+  void refresh_routes();
   void give_up_on_copy(const std::shared_ptr<Exchange>& exchange);
   void deliver(uint64_t tag);
   void receive(uint64_t tag);

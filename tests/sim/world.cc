@@ -72,7 +72,6 @@ void World::step(Instant limit) {
   if (!events_.empty() && events_.begin()->first <= now_) {
     events_.extract(events_.begin()).mapped()();
   } else if (!poll_one()) {
-    busy_steps_ = 0;
     now_ = std::max(now_ + 1ns, std::min(next_work(), limit));
   }
 }
@@ -94,12 +93,9 @@ bool World::poll_one() {
 }
 
 void World::finish_step(Runner& runner) {
-  // An actor that spins until some time must see it come, however far off it is.
-  constexpr uint64_t kStepsPerSlowdown = 512;
-  const uint64_t cost = options_.step_cost.count() * (1 + ++busy_steps_ / kStepsPerSlowdown);
-  now_ += Duration(random_.between(1, cost));
+  now_ += Duration(random_.between(1, options_.step_cost.count()));
   witness(runner.number << 48 ^ now_.time_since_epoch().count());
-  if (steps_ + kStepsPerSlowdown > kMaxSteps) {
+  if (steps_ > kMaxSteps - kMaxSteps / 1000) {
     last_worker_ = fmt::format("{} of {}", runner.actor->name(), runner.process->name);
   }
   if (runner.process->clock != nullptr && random_.chance(options_.pause_chance)) {

@@ -110,7 +110,6 @@ class World final : public Clock {
   std::string last_worker_;
   uint64_t runners_added_ = 0;
   uint64_t steps_ = 0;
-  uint64_t busy_steps_ = 0;  // Since all were last idle.
   uint64_t trace_ = 0;
 };
 

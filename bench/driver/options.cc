@@ -14,6 +14,17 @@ constexpr uint32_t kInFlightThroughClient = 1024;
 // Enough that a worker does not run out of calls while an epoch commits.
 constexpr uint32_t kInFlightInNode = 16384;
 
+// Large records and long scans get fewer, so that the bytes in flight stay modest.
+uint32_t default_in_flight(const ycsb::Config& config, bool in_node) {
+  const uint64_t rows = config.has(ycsb::Operation::kScan)
+                            ? (config.scan_lengths.least + config.scan_lengths.most) / 2
+                            : 1;
+  const uint64_t txn_bytes = rows * config.fields * config.field_lengths.most * config.keys_per_txn;
+  const uint64_t budget = in_node ? 16 << 20 : 4 << 20;
+  return static_cast<uint32_t>(std::clamp<uint64_t>(
+      budget / txn_bytes, 8, in_node ? kInFlightInNode : kInFlightThroughClient));
+}
+
 Error wrong_usage(std::string message) { return {ErrorCode::kInvalidArgument, std::move(message)}; }
 
 }  // namespace
@@ -140,6 +151,7 @@ Result<std::unique_ptr<Workload>> Options::configure_ycsb() {
 
   Plan& plan = assignment_.plan;
   if (plan.in_flight == 0) plan.in_flight = settings.threads;
+  if (plan.in_flight == 0) plan.in_flight = default_in_flight(config, plan.in_node);
   if (plan.rate == 0) plan.rate = settings.target_rate;
   if (seconds_ == kUnset) {
     if (config.operations == 0 && settings.max_seconds == 0) {

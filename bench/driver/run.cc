@@ -15,19 +15,20 @@ using namespace std::chrono_literals;
 constexpr Duration kShiftLength = 1s;
 constexpr Duration kTick = 100ms;
 
-// While one exists, the first SIGINT or SIGTERM only sets a flag.
+// While one exists, the first SIGINT or SIGTERM only sets a flag. A later one ends the program.
 class Interruption {
  public:
   Interruption() {
     struct sigaction action{};
-    action.sa_handler = [](int /*signal*/) { requested = true; };
-    action.sa_flags = SA_RESETHAND | SA_RESTART;
+    action.sa_handler = on_signal;
+    action.sa_flags = SA_RESTART;
     sigaction(SIGINT, &action, &before_[0]);
     sigaction(SIGTERM, &action, &before_[1]);
   }
   Interruption(const Interruption&) = delete;
   Interruption& operator=(const Interruption&) = delete;
   ~Interruption() {
+    if (requested) return;  // The check that follows must survive the same request's second copy.
     sigaction(SIGINT, &before_[0], nullptr);
     sigaction(SIGTERM, &before_[1], nullptr);
   }
@@ -35,6 +36,17 @@ class Interruption {
   static inline std::atomic<bool> requested = false;
 
  private:
+  // One request can arrive twice, as from timeout(1), which signals a process and then its group.
+  static void on_signal(int number) {
+    const Instant now = std::chrono::steady_clock::now();
+    Instant first = kNever;
+    requested = true;
+    if (first_signal_.compare_exchange_strong(first, now) || now - first < 250ms) return;
+    std::signal(number, SIG_DFL);
+    std::raise(number);
+  }
+
+  static inline std::atomic<Instant> first_signal_ = kNever;
   std::array<struct sigaction, 2> before_{};
 };
 

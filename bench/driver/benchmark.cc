@@ -8,6 +8,9 @@ namespace {
 // For a run that is bounded by its number of calls.
 constexpr Duration kLengthUnknown = std::chrono::minutes(10);
 
+// The nodes' counters are as old as their last heartbeat, which would distort a shorter one.
+constexpr Duration kShortestCountedRun = std::chrono::seconds(1);
+
 Result<Effects> measure(Cluster& cluster, const Workload& workload) {
   Progress progress("reading the stored counts");
   Inspector inspector(cluster, progress);
@@ -74,6 +77,24 @@ double Results::txn_per_s() const {
   return static_cast<double>(run.tally.committed()) / in_seconds(run.elapsed);
 }
 
+std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterStatus& after) {
+  NodeStatus sum;
+  for (const NodeStatus& first : before.nodes) {
+    for (const NodeStatus& last : after.nodes) {
+      if (last.id != first.id || last.pid != first.pid || last.commits < first.commits) continue;
+      sum.commits += last.commits - first.commits;
+      sum.messages += last.messages - first.messages;
+      sum.remote_ops += last.remote_ops - first.remote_ops;
+      sum.round_trips += last.round_trips - first.round_trips;
+    }
+  }
+  if (sum.commits == 0) return std::nullopt;
+  const auto each = [&](uint64_t count) {
+    return static_cast<double>(count) / static_cast<double>(sum.commits);
+  };
+  return FabricUse{each(sum.messages), each(sum.remote_ops), each(sum.round_trips)};
+}
+
 void compare_effects(const Description& workload, const Run& run, const Effects& before,
                      const Effects& after, Problems& problems) {
   const uint64_t unknown = run.tally.failed(ErrorCode::kUnknownOutcome);
@@ -103,7 +124,12 @@ Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan
   if (!steps.skip_check) {
     TACTUS_TRY_ASSIGN(before, measure(cluster, workload));
   }
+  const Result<ClusterStatus> at_start = cluster.client().status();
   TACTUS_TRY_ASSIGN(results.run, run_calls(cluster, results.workload, plan));
+  if (at_start.ok() && results.run.elapsed >= kShortestCountedRun) {
+    const Result<ClusterStatus> at_end = cluster.client().status();
+    if (at_end.ok()) results.per_txn = fabric_use(*at_start, *at_end);
+  }
 
   if (steps.skip_check) {
     const Result<bool> left = attendance.leave();

@@ -19,6 +19,16 @@ enum class Verdict : uint8_t {
 
 std::string_view name_of(Verdict verdict);
 
+// For each transaction that committed.
+struct FabricUse {
+  double messages = 0;
+  double remote_ops = 0;
+  double round_trips = 0;
+};
+
+// Between two readings, on the nodes that ran throughout. Nothing if those committed nothing.
+std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterStatus& after);
+
 struct Results {
   Description workload;
   Plan plan;
@@ -28,6 +38,7 @@ struct Results {
   Problems problems;
   uint64_t copies_compared = 0;
   std::optional<Error> failure;  // Why the benchmark failed, if it did.
+  std::optional<FabricUse> per_txn;
 
   double txn_per_s() const;
 };

@@ -104,6 +104,12 @@ std::vector<std::pair<std::string, std::string>> summary_of(const Results& resul
       if (results.workload.types.size() > 1) lines.emplace_back("mix", describe_mix(results));
     }
     lines.emplace_back("aborts", describe_aborts(run));
+    if (const auto& use = results.per_txn; use && results.cluster.nodes.size() > 1) {
+      lines.emplace_back("fabric",
+                         fmt::format("{:.2f} round trips, {:.2f} READs and CASes and {:.2f} "
+                                     "messages a transaction",
+                                     use->round_trips, use->remote_ops, use->messages));
+    }
     lines.emplace_back("longest gap", fmt::format("{:.0f} ms without a commit",
                                                   in_ms(run.tally.longest_gap(run.elapsed))));
   }
@@ -137,6 +143,12 @@ std::string as_json(const Results& results) {
   json["check"] = name_of(results.check);
   json["problems"] = results.problems.described();
   json["copies_compared"] = results.copies_compared;
+  json["per_txn"] = Json();
+  if (results.per_txn) {
+    json["per_txn"] = {{"messages", rounded(results.per_txn->messages, 1e3)},
+                       {"remote_ops", rounded(results.per_txn->remote_ops, 1e3)},
+                       {"round_trips", rounded(results.per_txn->round_trips, 1e3)}};
+  }
   json["rolled_back"] = tally.rolled_back;
   json["failed"] = Json::object();
   for (const auto& [code, failure] : tally.failures) {

@@ -36,6 +36,9 @@ Json json_of(const NodeStatus& node) {
           {"memory_bytes", node.memory_bytes},
           {"commits", node.commits},
           {"conflicts", node.conflicts},
+          {"messages", node.messages},
+          {"remote_ops", node.remote_ops},
+          {"round_trips", node.round_trips},
           {"progress", prose(node.progress)}};
 }
 

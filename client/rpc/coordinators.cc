@@ -40,7 +40,10 @@ NodeStatus from_proto(const v1::NodeStatus& node) {
           .memory_bytes = node.memory_bytes(),
           .commits = node.commits(),
           .conflicts = node.conflicts(),
-          .progress = node.progress()};
+          .progress = node.progress(),
+          .messages = node.messages(),
+          .remote_ops = node.remote_ops(),
+          .round_trips = node.round_trips()};
 }
 
 ClusterStatus from_proto(const v1::ClusterStatus& message) {

@@ -130,6 +130,9 @@ void Leader::describe_node(NodeId node, v1::NodeStatus& status) {
   status.set_memory_bytes(session->pong.memory_bytes());
   status.set_commits(session->pong.commits());
   status.set_conflicts(session->pong.conflicts());
+  status.set_messages(session->pong.messages());
+  status.set_remote_ops(session->pong.remote_ops());
+  status.set_round_trips(session->pong.round_trips());
   status.set_progress(session->pong.progress());
   if (const std::optional<ClockBound> bound = session->clock.bound()) {
     status.set_clock_offset_ns(bound->offset.count());

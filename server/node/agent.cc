@@ -170,6 +170,9 @@ void Agent::on_ping(const control::Ping& ping) {
   pong.set_memory_bytes(core_.world.arena.used_bytes());
   pong.set_commits(counters.commits);
   pong.set_conflicts(counters.conflicts);
+  pong.set_messages(counters.messages);
+  pong.set_remote_ops(counters.remote_ops);
+  pong.set_round_trips(counters.round_trips);
   send(message);
 }
 

@@ -27,7 +27,10 @@ struct NodeStatus {
   uint64_t memory_bytes = 0;
   uint64_t commits = 0;
   uint64_t conflicts = 0;
-  std::string progress;  // Of a recovery or a rebuild.
+  std::string progress;      // Of a recovery or a rebuild.
+  uint64_t messages = 0;     // Sent on the fabric.
+  uint64_t remote_ops = 0;   // READs and CASes.
+  uint64_t round_trips = 0;  // Times that a transaction waited for its peers.
 };
 
 struct PartitionStatus {

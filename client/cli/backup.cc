@@ -144,19 +144,20 @@ Result<Descriptor> open_backup(const std::string& path) {
 }  // namespace
 
 Result<std::string> back_up(Client& client, const std::string& path) {
-  Result<BackupTotals> totals = write_snapshot(client, path);
-  // A change of membership ends every snapshot, so a second try may well succeed.
-  for (int attempt = 1; !totals.ok() && totals.error().code == ErrorCode::kTooOld; ++attempt) {
-    if (attempt == kBackupAttempts) {
-      return Error{ErrorCode::kTooOld, totals.error().message +
-                                           "; a backup must end within snapshot_max_age, so raise "
-                                           "that setting if the data needs longer"};
+  for (int attempt = 1;; ++attempt) {
+    TACTUS_TRY_ASSIGN(const ClusterStatus before, client.status());
+    const Result<BackupTotals> totals = write_snapshot(client, path);
+    if (totals.ok()) return fmt::format("Wrote {}, to {}.\n", describe(*totals), path);
+    Error error = totals.error();
+    if (error.code != ErrorCode::kTooOld || attempt == kBackupAttempts) return error;
+    // A change of membership ends every snapshot, and then another try may well succeed.
+    const Result<ClusterStatus> after = client.status();
+    if (after.ok() && after->serving && after->view == before.view) {
+      error.message += "; a backup must end within snapshot_max_age, so raise that setting";
+      return error;
     }
-    fmt::print(stderr, "starting again: {}\n", printable(totals.error().message));
-    totals = write_snapshot(client, path);
+    fmt::print(stderr, "starting again: {}\n", printable(error.message));
   }
-  TACTUS_TRY(totals);
-  return fmt::format("Wrote {}, to {}.\n", describe(*totals), path);
 }
 
 Result<std::string> check_backup(const std::string& path) {

@@ -9,11 +9,19 @@
 #include <cerrno>
 #include <cstring>
 #include <filesystem>
+#include <random>
 
 #include "common/config/units.h"
 #include "common/log.h"
 
 namespace tactus::cli {
+namespace {
+
+std::string folder_of(const std::string& path) {
+  return std::filesystem::path(path).parent_path() / ".";
+}
+
+}  // namespace
 
 Error io_error(std::string_view action, std::string_view subject) {
   return {ErrorCode::kIo, fmt::format("cannot {} {}: {}", action, subject, std::strerror(errno))};
@@ -34,15 +42,21 @@ Result<AtomicFile> AtomicFile::create(const std::string& path, mode_t permission
     const std::string resolved = std::filesystem::canonical(path, failed);
     if (!failed) target = resolved;  // A link stays a link.
   }
-  std::string draft = target + ".partial-XXXXXX";
-  Descriptor file(mkostemp(draft.data(), O_CLOEXEC));
+  // A file with no name leaves nothing behind if this process is killed. Not every file system has
+  // them.
+  std::string draft;
+  Descriptor file(open(folder_of(target).c_str(), O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600));
+  if (!file.valid()) {
+    draft = target + ".partial-XXXXXX";
+    file = Descriptor(mkostemp(draft.data(), O_CLOEXEC));
+  }
   if (!file.valid()) return io_error("write", path);
   fchmod(file.get(), permissions);
   return AtomicFile(std::move(target), std::move(draft), std::move(file));
 }
 
 AtomicFile::~AtomicFile() {
-  if (file_.valid()) unlink(draft_.c_str());
+  if (file_.valid() && !draft_.empty()) unlink(draft_.c_str());
 }
 
 Result<void> AtomicFile::append(std::string_view bytes) {
@@ -56,10 +70,18 @@ Result<void> AtomicFile::append(std::string_view bytes) {
 
 Result<void> AtomicFile::publish() {
   if (fsync(file_.get()) != 0) return io_error("sync", path_);
+  if (draft_.empty()) {
+    // A link cannot replace a file, so the draft needs a name for a moment.
+    const std::string nameless = fmt::format("/proc/self/fd/{}", file_.get());
+    const std::string name = fmt::format("{}.partial-{:x}", path_, std::random_device()());
+    if (linkat(AT_FDCWD, nameless.c_str(), AT_FDCWD, name.c_str(), AT_SYMLINK_FOLLOW) != 0) {
+      return io_error("write", path_);
+    }
+    draft_ = name;
+  }
   if (rename(draft_.c_str(), path_.c_str()) != 0) return io_error("write", path_);
   file_ = Descriptor();
-  const std::string folder = std::filesystem::path(path_).parent_path() / ".";
-  const Descriptor parent(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  const Descriptor parent(open(folder_of(path_).c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   if (!parent.valid() || fsync(parent.get()) != 0) return io_error("sync the folder of", path_);
   return {};
 }

@@ -49,8 +49,8 @@ class AtomicFile {
       : path_(std::move(path)), draft_(std::move(draft)), file_(std::move(file)) {}
 
   std::string path_;
-  std::string draft_;
-  Descriptor file_;  // None once published.
+  std::string draft_;  // Empty while the file has no name.
+  Descriptor file_;    // None once published.
 };
 
 // Whether a daemon could listen on HOST:PORT now. Fails with kUnavailable if it is in use, and with

@@ -133,6 +133,25 @@ class MembershipTest(unittest.TestCase):
         self.assertEqual([sorted(copies) for copies in holders(status)], [[2, 3]] * 12)
         self.assertEqual(balances_in(cluster), load.balances)
 
+    def test_a_lone_node_grows_into_a_replicated_cluster(self):
+        cluster = Cluster.for_test(self).up("--nodes", 1)
+        cluster.script("table create t", "put t k v")
+        cluster.tactus("node", "add")
+        cluster.down()
+        config = cluster.dir / "cluster.toml"
+        config.write_text(config.read_text().replace("\nreplicas = 1", "\nreplicas = 2"))
+        self.assertEqual([sorted(copies) for copies in holders(cluster.up().status())],
+                         [[1, 2]] * 12)
+        self.assertEqual(cluster.tactus("get", "t", "k"), "v\n")
+
+    def test_a_new_node_that_cannot_start_changes_nothing(self):
+        cluster = Cluster.for_test(self).up("--nodes", 1)
+        (cluster.dir / "node-7").write_text("a file, where its data folder should be")
+        ran = cluster.attempt("node", "add", 7)
+        self.assertEqual(ran.returncode, 1)
+        self.assertRegex(ran.stderr, "tactus-node: .*node-7")
+        self.assertEqual([node["id"] for node in cluster.up().status()["nodes"]], [1])
+
     def test_sigterm_hands_primaries_over_before_the_node_stops(self):
         cluster = Cluster.for_test(self).up()
         with Transfers(cluster) as load:

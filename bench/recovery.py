@@ -145,7 +145,7 @@ def resident_bytes(pid: int) -> int:
 
 
 def endurance(options: Options) -> None:
-    print(f"Updates to {options.rows:,} rows on three nodes; peaks in each span, of all together")
+    print(f"Updates to {options.rows:,} rows on three nodes, summed; rows and disk are peaks")
     print_row("seconds", "txn/s", "rows, MiB", "RAM, MiB", "disk, MiB", "view")
     seconds = 60 * options.minutes
     workload = ycsb_updates(options.rows)

@@ -6,11 +6,13 @@
 #include <cerrno>
 #include <chrono>
 #include <cmath>
+#include <cstring>
 #include <deque>
 #include <mutex>
 #include <system_error>
 
 #include "common/log.h"
+#include "server/store/free_spans.h"
 
 namespace tactus {
 namespace {
@@ -36,6 +38,23 @@ constexpr uint64_t round_up(uint64_t value, uint64_t unit) {
   return (value + unit - 1) / unit * unit;
 }
 
+// Smaller values are too many to sort, and seldom lie outside their rows.
+constexpr size_t kFirstDissolvedClass = raw(value_class(1024));
+
+constexpr bool holds_values(SizeClass size_class) {
+  return raw(size_class) >= kRowClasses && size_class < kTreeNodeClass;
+}
+
+constexpr uint64_t alignment_of(SizeClass size_class) {
+  return size_class == kTreeNodeClass ? kTreeNodeBytes : kCacheLineBytes;
+}
+
+size_t list_blocks(FreeSpans::Span span, uint64_t block_bytes, std::span<Offset> out) {
+  const size_t count = span.bytes / block_bytes;
+  for (size_t i = 0; i < count; ++i) out[count - 1 - i] = Offset{span.start + i * block_bytes};
+  return count;
+}
+
 Error mapping_error(std::string_view step, uint64_t size) {
   const std::string reason = std::generic_category().message(errno);
   return {ErrorCode::kOutOfMemory,
@@ -49,6 +68,7 @@ Error mapping_error(std::string_view step, uint64_t size) {
 struct Arena::FreeLists {
   std::mutex mutex;  // Also guards changes to the arena's counters.
   std::array<std::unique_ptr<std::deque<Offset>>, kSizeClasses> of_class;
+  FreeSpans spans;
 };
 
 struct Arena::Prefaulter {
@@ -158,6 +178,7 @@ size_t Arena::take(SizeClass size_class, Budget budget, std::span<Offset> out) {
       std::copy(list->end() - static_cast<ptrdiff_t>(count), list->end(), out.begin());
       list->resize(list->size() - count);
     }
+    if (count == 0) count = reuse(size_class, out);
     if (count == 0) count = carve(size_class, budget, out);
     used_bytes_.store(used_bytes() + count * block_bytes, std::memory_order_relaxed);
   }
@@ -168,14 +189,44 @@ size_t Arena::take(SizeClass size_class, Budget budget, std::span<Offset> out) {
 size_t Arena::carve(SizeClass size_class, Budget budget, std::span<Offset> out) {
   // However the free blocks are spread over the classes, decided writes keep some room.
   const uint64_t end = budget == Budget::kLimited ? size_ - (size_ - limit_bytes_) / 4 : size_;
-  const uint64_t start =
-      round_up(carved_bytes(), size_class == kTreeNodeClass ? kTreeNodeBytes : kCacheLineBytes);
+  const uint64_t start = round_up(carved_bytes(), alignment_of(size_class));
   if (start >= end) return 0;
   const uint64_t block_bytes = bytes_of(size_class);
   const size_t count = std::min(out.size(), (end - start) / block_bytes);
-  for (size_t i = 0; i < count; ++i) out[count - 1 - i] = Offset{start + i * block_bytes};
   carved_bytes_.store(start + count * block_bytes, std::memory_order_relaxed);
-  return count;
+  return list_blocks({start, count * block_bytes}, block_bytes, out);
+}
+
+// Rather than grow past the limit, takes the room that values of other sizes have left.
+size_t Arena::reuse(SizeClass size_class, std::span<Offset> out) {
+  const uint64_t block_bytes = bytes_of(size_class);
+  if (carved_bytes() + block_bytes <= limit_bytes_) return 0;
+  const uint64_t alignment = holds_values(size_class) ? kBlockAlignment : alignment_of(size_class);
+  FreeSpans::Span span = free_lists_->spans.take(block_bytes, out.size(), alignment);
+  if (span.bytes == 0) {
+    dissolve_free_values();
+    span = free_lists_->spans.take(block_bytes, out.size(), alignment);
+  }
+  if (!holds_values(size_class)) std::memset(base_ + span.start, 0, span.bytes);
+  return list_blocks(span, block_bytes, out);
+}
+
+// Only when they are many, which pays for sorting them.
+void Arena::dissolve_free_values() {
+  const auto for_each_list = [this](auto visit) {
+    for (size_t i = kFirstDissolvedClass; i < raw(kTreeNodeClass); ++i) {
+      if (const auto& list = free_lists_->of_class[i]) visit(*list, kClassBytes[i]);
+    }
+  };
+  uint64_t free_bytes = 0;
+  for_each_list([&](const auto& list, uint64_t bytes) { free_bytes += list.size() * bytes; });
+  if (free_bytes < limit_bytes_ / 32) return;
+  std::vector<FreeSpans::Span> spans;
+  for_each_list([&](std::deque<Offset>& list, uint64_t bytes) {
+    for (const Offset block : list) spans.push_back({raw(block), bytes});
+    list.clear();
+  });
+  free_lists_->spans.add(std::move(spans));
 }
 
 void Arena::give_back(SizeClass size_class, std::span<const Offset> blocks) {

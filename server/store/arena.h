@@ -37,8 +37,9 @@ enum class Budget {
   kHeadroom,  // May pass it: for a write that has been decided, or recovery.
 };
 
-// Thread-safe. Addresses stay mapped, and keep their kind and size, for the arena's life. Lists of
-// free blocks are kept outside it, so a free block holds what its last user left there.
+// Thread-safe. Addresses stay mapped for the arena's life, and keep their kind and size unless they
+// held a value, whose readers validate by its row. Lists of free blocks are kept outside it, so a
+// free block holds what its last user left there.
 class Arena {
  public:
   static Result<std::unique_ptr<Arena>> create(const ArenaOptions& options);
@@ -51,7 +52,11 @@ class Arena {
 
   // Live blocks, and the few that allocators have cached.
   uint64_t used_bytes() const { return used_bytes_.load(std::memory_order_relaxed); }
-  bool at_limit() const { return used_bytes() >= limit_bytes_; }
+
+  // Also once the headroom is nearly gone, which free blocks of the wrong sizes can bring about.
+  bool at_limit() const {
+    return used_bytes() >= limit_bytes_ || size_ - carved_bytes() < (size_ - limit_bytes_) / 8;
+  }
 
   // All that has ever been handed out, free or not, lies below this offset.
   uint64_t carved_bytes() const { return carved_bytes_.load(std::memory_order_relaxed); }
@@ -84,6 +89,8 @@ class Arena {
   // Puts some blocks at the front of `out`, the one to use first last, and returns how many.
   size_t take(SizeClass size_class, Budget budget, std::span<Offset> out);
   size_t carve(SizeClass size_class, Budget budget, std::span<Offset> out);
+  size_t reuse(SizeClass size_class, std::span<Offset> out);
+  void dissolve_free_values();
   void give_back(SizeClass size_class, std::span<const Offset> blocks);
 
   char* base_ = nullptr;

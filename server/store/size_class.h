@@ -1,4 +1,4 @@
-// The kinds and sizes of block in an arena. A block stays in its class for ever.
+// The kinds and sizes of block in an arena.
 #pragma once
 
 #include <algorithm>

@@ -114,6 +114,13 @@ class Daemons(Cluster):
         self.wait(healthy, "a healthy cluster")
         return status
 
+    def has_rebuilt_without(self, node: str) -> bool:
+        status = self.status()
+        return bool(status.get("serving")) and all(
+            part["backups"] and not part["rebuilding"]
+            and number_of(node) not in [part["primary"], *part["backups"]]
+            for part in status["partitions"])
+
     def revive(self) -> None:
         self.start(*self.stopped())
         self.wait_until_healthy()

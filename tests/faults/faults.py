@@ -13,7 +13,7 @@ from pathlib import Path
 from signal import SIGCONT, SIGSTOP
 
 from tests.cluster.cluster import Reply, wait_until
-from tests.faults.daemons import Daemons, number_of
+from tests.faults.daemons import Daemons
 from tests.faults.network import Namespaces
 from tests.faults.processes import Dialogue
 
@@ -115,14 +115,7 @@ def second_failure(scene: Scene) -> None:
     cluster = scene.cluster
     first, second = scene.rng.sample(cluster.nodes, 2)
     cluster.kill(first)
-
-    def rebuilt() -> bool:
-        status = cluster.status()
-        return bool(status.get("serving")) and all(
-            part["backups"] and not part["rebuilding"]
-            and number_of(first) not in [part["primary"], *part["backups"]]
-            for part in status["partitions"])
-    cluster.wait(rebuilt, f"the copies of {first} to be rebuilt")
+    cluster.wait(lambda: cluster.has_rebuilt_without(first), "a rebuild")
     cluster.kill(second)
     scene.expect_commits()
 

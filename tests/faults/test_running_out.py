@@ -34,60 +34,51 @@ class RunningOut(unittest.TestCase):
 
 
 class OutOfMemory(RunningOut):
-    LIMIT = 48 * MIB
+    LIMIT = 32 * MIB
 
-    def fill(self, prefix, size, batch=1):
-        """Returns the keys that fitted. The transaction that did not has left nothing."""
-        stored = []
-        while len(stored) * size < 3 * self.LIMIT:
-            keys = [f"{prefix}{len(stored) + number}" for number in range(batch)]
-            self.expect_ok("begin")
-            for key in keys:
-                self.expect_ok(f"put t {key} {value_of(key, size)}")
-            reply = self.shell.ask("commit")
+    def fill(self, size):
+        """Returns the keys that fitted. The write that did not has left nothing."""
+        for key in range(3 * self.LIMIT // size):
+            reply = self.shell.ask(f"put t {key} {value_of(key, size)}")
             if not reply["ok"]:
                 self.assertEqual(reply["error"], "out_of_memory")
                 self.assertIn("memory_limit", reply["message"])
-                for key in keys:
-                    self.assertEqual(self.shell.ask(f"get t {key}"), {"ok": True, "value": None})
-                return stored
-            stored += keys
+                self.assertEqual(self.shell.ask(f"get t {key}"), {"ok": True, "value": None})
+                return list(range(key))
         self.fail("the limit was never reached")
 
-    def test_reads_deletes_and_restarts_work_at_the_limit_and_memory_is_reused(self):
-        self.make_cluster({"memory_limit": self.LIMIT}, nodes=3)
+    def empty(self, keys):
+        for key in keys:
+            self.expect_ok(f"delete t {key}")
+        self.cluster.wait(lambda: all(node["memory_bytes"] < self.LIMIT / 4
+                                      for node in self.cluster.status()["nodes"]), "free memory")
+
+    def start_with_table(self, nodes, **settings):
+        self.make_cluster({"memory_limit": self.LIMIT, **settings}, nodes)
         self.start()
         self.expect_ok("table create t")
-        keys = self.fill("large", 200_000)
-        held = len(keys) * 200_000
-        self.assertGreater(2 * held, 3 * self.LIMIT / 2)  # Two copies fill half of three nodes.
+
+    def test_reads_deletes_restarts_and_rebuilds_work_at_the_limit(self):
+        self.start_with_table(nodes=3, failure_timeout="1s")
+        keys = self.fill(200_000)
+        self.assertGreater(2 * len(keys) * 200_000, 3 * self.LIMIT / 2)  # Two copies of each.
         self.expect_rows(keys[::10], 200_000)
 
         self.cluster.kill(*self.cluster.all)
         self.start()
         self.cluster.kill("node-2")
-        self.start()
-        self.expect_rows(keys, 200_000)
-
-        for key in keys:
-            self.expect_ok(f"delete t {key}")
-        self.cluster.wait(lambda: all(node["memory_bytes"] < self.LIMIT / 2
-                                      for node in self.cluster.status()["nodes"]), "free memory")
-        self.assertGreater(len(self.fill("small", 30_000, batch=20)) * 30_000, 0.7 * held)
-
-    def test_survivors_without_room_for_a_dead_nodes_copies_go_on_serving(self):
-        self.make_cluster({"memory_limit": self.LIMIT, "failure_timeout": "1s"}, nodes=3)
-        self.start()
-        self.expect_ok("table create t")
-        keys = self.fill("large", 200_000)
-        self.cluster.kill("node-2")
-        self.cluster.wait(lambda: any(part["rebuilding"] or len(part["backups"]) > 0
-                                      for part in self.cluster.status()["partitions"][1:2])
-                          and self.cluster.status()["view"] >= 3, "a rebuild")
-        self.expect_rows(keys, 200_000)
+        self.cluster.wait(lambda: self.cluster.has_rebuilt_without("node-2"), "a rebuild")
         self.expect_ok(f"delete t {keys.pop()}")
         self.start()
         self.expect_rows(keys, 200_000)
+
+    def test_memory_is_reused_by_values_of_other_sizes(self):
+        self.start_with_table(nodes=2)
+        for size in range(1_000_000, 300_000, -110_000):  # More than the headroom in all.
+            keys = self.fill(size)
+            self.assertGreater(len(keys) * size, 0.7 * self.LIMIT)
+            self.expect_rows(keys[-1:], size)
+            self.empty(keys)
 
 
 class FullDisk(RunningOut):
@@ -96,7 +87,7 @@ class FullDisk(RunningOut):
     def write_until_the_node_stops(self, cause):
         """Returns the keys whose writes were acknowledged."""
         self.expect_ok("table create t")
-        writer = self.cluster.converse("writer", [*self.cluster.SHELL, "--timeout", "2s"])
+        writer = self.cluster.converse("writer", [*self.cluster.SHELL, "--timeout", "1s"])
         for number in itertools.count():
             self.assertLess(number * self.SIZE, 100 * MIB, "the disk never filled")
             reply = writer.ask(f"put t {number} {value_of(number, self.SIZE)}")

@@ -27,6 +27,17 @@ class UnderLoad(unittest.TestCase):
         run_round(Shape("pt-occ", "namespaces"),
                   [faults.isolate_node, faults.isolate_leader_with_node], seed=4)
 
+    def test_the_check_notices_lost_writes(self):
+        def roll_back_the_only_copy(scene):
+            copy = scene.copy_folder("node-1")
+            for _ in range(3):
+                scene.expect_commits()
+            scene.cluster.kill(*scene.cluster.all)
+            scene.cluster.replace_folder("node-1", copy)
+
+        with self.assertRaisesRegex(AssertionError, "load exited with 1"):
+            run_round(Shape("pt-occ", "shm", nodes=1, replicas=1), [roll_back_the_only_copy], 5)
+
 
 if __name__ == "__main__":
     unittest.main()

@@ -59,17 +59,60 @@ TEST(Arena, PrefaultsAMarginAndKeepsWhatIsThere) {
   }
 }
 
-TEST(Arena, KeepsHeadroomWhenFreeBlocksHaveTheWrongSize) {
+std::vector<Offset> allocate_all(Allocator& allocator, SizeClass size_class) {
+  std::vector<Offset> blocks;
+  for (Offset block; (block = allocator.allocate(size_class, Budget::kLimited)) != Offset{};) {
+    blocks.push_back(block);
+  }
+  return blocks;
+}
+
+TEST(Arena, KeepsHeadroomWhenFreeRowsHaveTheWrongSize) {
   const auto arena = Arena::create({.limit_bytes = 4 * kMiB, .headroom_bytes = 4 * kMiB}).value();
-  Allocator allocator(*arena);
-  size_t size = 32 << 10;
-  for (Offset block; (block = allocator.allocate(value_class(size), Budget::kLimited)) != Offset{};
-       size += size / 8) {
-    allocator.free(value_class(size), block);
+  for (const size_t size : {100, 1000, 3000}) {
+    Allocator allocator(*arena);
+    for (const Offset slot : allocate_all(allocator, row_class(size))) {
+      allocator.free(row_class(size), slot);
+    }
   }
   EXPECT_EQ(arena->used_bytes(), 0U);
-  EXPECT_NE(allocator.allocate(value_class(size), Budget::kHeadroom), Offset{});
+  EXPECT_FALSE(arena->at_limit());
+  Allocator allocator(*arena);
+  EXPECT_EQ(allocator.allocate(row_class(5000), Budget::kLimited), Offset{});
   EXPECT_EQ(allocator.allocate(value_class(2 * kMiB), Budget::kHeadroom), Offset{});
+
+  // A backup's writes cannot be refused, so their senders must be stopped while there is room.
+  while (!arena->at_limit()) {
+    ASSERT_NE(allocator.allocate(row_class(5000), Budget::kHeadroom), Offset{});
+  }
+  EXPECT_NE(allocator.allocate(value_class(kMiB / 4), Budget::kHeadroom), Offset{});
+}
+
+TEST(Arena, GivesTheRoomOfFreedValuesToBlocksOfAnyKind) {
+  constexpr uint64_t kLimit = 16 * kMiB;
+  for (const SizeClass last : {row_class(200), kTreeNodeClass, kOverflowBucketClass}) {
+    const auto arena = Arena::create({.limit_bytes = kLimit}).value();
+    for (const size_t size : {900'000, 5000, 70'000, 1100, 400'000, 9000}) {
+      Allocator allocator(*arena);
+      const SizeClass values = value_class(size);
+      std::vector<Offset> blocks = allocate_all(allocator, values);
+      EXPECT_GT(blocks.size() * bytes_of(values), kLimit - kMiB);
+      std::ranges::sort(blocks);
+      for (size_t i = 0; i < blocks.size(); ++i) {
+        if (i > 0) ASSERT_GE(raw(blocks[i]), raw(blocks[i - 1]) + bytes_of(values));
+        std::fill_n(arena->at<char>(blocks[i]), size, 'v');
+        allocator.free(values, blocks[i]);
+      }
+    }
+    Allocator allocator(*arena);
+    const std::string zeros(bytes_of(last), '\0');
+    for (const Offset block : allocate_all(allocator, last)) {
+      ASSERT_EQ(raw(block) % (last == row_class(200) ? kBlockAlignment : bytes_of(last)), 0U);
+      ASSERT_EQ(std::string_view(arena->at<char>(block), zeros.size()), zeros);
+    }
+    EXPECT_GE(arena->used_bytes(), kLimit);
+    EXPECT_LT(arena->carved_bytes(), kLimit + 2 * kMiB);
+  }
 }
 
 TEST(Row, KeepsValuesOfEverySizeAndLeaksNothing) {

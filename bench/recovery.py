@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures failover, endurance and restart on a cluster of this host. See docs/fault-testing.md."""
+"""Measures failover, endurance and restart on a cluster of this host. See docs/performance.md."""
 
 import argparse
 import json
@@ -177,7 +177,7 @@ def report_span(cluster: Cluster, began: float, end: float) -> None:
                         cluster.disk_bytes()))
         if (now := time.monotonic()) >= end:
             break
-    rows, disk = map(max, zip(*samples))
+    rows, disk = max(rows for rows, _ in samples), max(disk for _, disk in samples)
     # Once a span: the kernel walks every page for it.
     resident = sum(resident_bytes(node["pid"]) for node in status["nodes"] if node["pid"])
     commits = sum(node["commits"] for node in status["nodes"]) - commits

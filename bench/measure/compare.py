@@ -40,9 +40,9 @@ class Comparison:
         return lambda: float(self.tactus(nodes, *arguments)["txn_per_s"])
 
     def beside_silo(self, work: str, tactus: Measure) -> None:
-        silo = self.silo
-        if silo is None:
+        if self.silo is None:
             return print_row(work, "left out: needs --silo", "", "")
+        silo = self.silo
         alternate(self.bench, work, tactus,
                   {"Silo": lambda: peers.silo_tpcc(silo, self.bench.seconds)})
 
@@ -63,9 +63,10 @@ class Comparison:
             print_row("Its p99, ms", f"{statistics.median(slowest):.1f}", "", "")
 
     def ycsb(self) -> None:
-        work, coco = "Ten-key YCSB, one worker, in-node, txn/s", self.coco
-        if coco is None:
+        work = "Ten-key YCSB, one worker, in-node, txn/s"
+        if self.coco is None:
             return print_row(work, "left out: needs --coco", "", "")
+        coco = self.coco
         alternate(self.bench, work, self.rate(1, "ycsb", "--preset", "coco", "--in-node"),
                   {"COCO PT-OCC": lambda: peers.coco_ycsb(coco, "SiloGC"),
                    "COCO LT-OCC": lambda: peers.coco_ycsb(coco, "ScarGC")})

@@ -41,7 +41,7 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, default=Path("build/failed-rounds"), metavar="DIR",
                         help="for the logs and data of rounds that fail (%(default)s)")
     args = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    sys.stdout.reconfigure(line_buffering=True)
     if obstacle := Namespaces.obstacle():
         print(f"Skipping partitions: {obstacle}")
 

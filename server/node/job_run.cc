@@ -89,7 +89,13 @@ bool JobRun::finish_if_done() {
 }
 
 void JobRun::stop(Error error) {
-  if (!std::exchange(stopped_, true)) call_.error = std::move(error);
+  if (std::exchange(stopped_, true)) return;
+  // These codes promise that nothing happened, and some of the job's calls may have committed.
+  const bool denies_effects = error.code == ErrorCode::kConflict ||
+                              error.code == ErrorCode::kTooOld ||
+                              error.code == ErrorCode::kUnavailable;
+  if (denies_effects && !slots_.empty()) error.code = ErrorCode::kUnknownOutcome;
+  call_.error = std::move(error);
 }
 
 void JobRun::on_replies(std::span<Call* const> calls) {

@@ -19,6 +19,12 @@ Access& outcome_row(Txn& txn, PartitionId partition, std::string_view key) {
   return txn.access(kOutcomeTable, partition, {key, hash_key(key)});
 }
 
+void refuse_as_forgotten(Call& call) {
+  call.refusal = Refusal::kForgotten;
+  call.error = Error{ErrorCode::kUnknownOutcome,
+                     "the call is older than the outcomes that are remembered; see client_expiry"};
+}
+
 }  // namespace
 
 OutcomeRecord::OutcomeRecord(Txn& txn, ProcedureContext& context, const Call& call)
@@ -30,10 +36,7 @@ bool OutcomeRecord::answer(Call& call) {
     const auto floor = context_.read_latest(outcome_floor(txn_, home_));
     if (!floor || identity_.known_epoch >= Reader(*floor).fixed<Epoch>()) return false;
     txn_.leave_region();
-    call.refusal = Refusal::kForgotten;
-    call.error =
-        Error{ErrorCode::kUnknownOutcome,
-              "the call is older than the outcomes that are remembered; see client_expiry"};
+    refuse_as_forgotten(call);
     return true;
   }
   Reader in(*stored);
@@ -47,8 +50,15 @@ bool OutcomeRecord::answer(Call& call) {
     return true;
   }
   std::string text(in.rest());
-  for (size_t number = 1; number <= head.further_parts; ++number)
-    text += context_.read_latest(part(number)).value_or("");
+  for (size_t number = 1; number <= head.further_parts; ++number) {
+    const auto more = context_.read_latest(part(number));
+    if (!more) {  // The parts expire one by one.
+      refuse_as_forgotten(call);
+      call.settled = false;
+      return true;
+    }
+    text += *more;
+  }
   if (head.error != 0) {
     call.error = Error{static_cast<ErrorCode>(head.error), std::move(text)};
   } else {

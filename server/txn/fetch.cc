@@ -16,7 +16,9 @@ constexpr unsigned kMaxTornReads = 3;
   access.assumed = false;
   access.seen = state.stamp;
   access.value = value;
-  access.valid_until = at_primary && state.locked == 0 ? state.rts : state.stamp.version();
+  // A tombstone's rts is lost when it is reclaimed, so only validation can promise absence.
+  const bool rts_binds = at_primary && state.locked == 0 && state.stamp.present();
+  access.valid_until = rts_binds ? state.rts : state.stamp.version();
   access.lease = 0;
   if (at_primary) access.row = state;
 }
@@ -171,13 +173,14 @@ class Search {
       site.locations.forget(owner_, access_->table, access_->key.hash);
       return begin_buckets();
     }
+    // In the order of the READs: the stamp, an rts that is therefore that version's, and the lock.
     const RowState state{location_.offset,
                          before_.stamp,
-                         before_.rts,
+                         header.rts,
                          header.incarnation,
                          header.value_size,
                          location_.slot_size,
-                         site.words.is_locked(header.lock, txn_->lock_word)};
+                         site.words.is_locked(after_.lock, txn_->lock_word)};
     if (buckets_read_ > 0)
       site.locations.remember(owner_, access_->table, access_->key.hash, location_);
     step_ = Step::kDone;

@@ -11,7 +11,8 @@ constexpr unsigned kEndBits = 40;
 constexpr uint64_t kEndMask = (uint64_t{1} << kEndBits) - 1;
 
 // An end wraps around every twelve days, and one that seems this far off is from an earlier round.
-constexpr Duration kLongestLease = std::chrono::minutes(10);
+// Until then it holds writers off, so this is only a little above the limit of the setting.
+constexpr Duration kLongestLease = std::chrono::milliseconds(1500);
 
 // A lease is worth taking if the bound uses at most this share of it.
 constexpr int kLeasePerDelta = 4;
@@ -63,7 +64,7 @@ bool LockWords::has_lapsed(uint64_t word) const {
   if (!is_lease(word)) return false;
   const auto time = clock_.read();
   const auto left = time ? lease_left(word, time->now) : std::nullopt;
-  return left && (*left < -time->delta || *left > 2 * kLongestLease);
+  return left && (*left < -time->delta || *left > kLongestLease + time->delta);
 }
 
 // Nothing unless the word is a lease of this view.

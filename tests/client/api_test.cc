@@ -330,6 +330,14 @@ TEST_F(Api, AProcedureSurvivesItsChildsFailure) {
   }
 }
 
+TEST_F(Api, AJobThatHasWrittenIsNotSaidToHaveDoneNothing) {
+  const auto ran =
+      db_.call("test.increment_then_fail", {table_, "k"}, {.delivery = Delivery::kAtMostOnce});
+  ASSERT_FALSE(ran.ok());
+  EXPECT_EQ(ran.error().code, ErrorCode::kUnknownOutcome);
+  EXPECT_EQ(must(db_.get(table_, "k")), "1");
+}
+
 TEST_F(Api, TypedTablesWorkAlikeInProceduresAndClients) {
   must(db_.create_table("items", {IndexKind::kHash, Partitioning::kByPrefix, 2}));
   must(db_.create_table("items_by_shelf"));

@@ -1,6 +1,7 @@
 // Procedures for the tests of this folder. The first argument of most is a table.
 #include <stdexcept>
 
+#include "tactus/job.h"
 #include "tactus/procedure.h"
 #include "tests/client/inventory.h"
 
@@ -55,6 +56,28 @@ Outcome stock(Context& txn, Args args) {
   return txn.commit(inventory::exercise(txn, decode_value<uint16_t>(args[0]).value()));
 }
 
+// TABLE KEY: increments once, and then claims that nothing happened.
+class IncrementThenFail final : public Job {
+ public:
+  explicit IncrementThenFail(Args args) : args_(args) {}
+
+  static Result<std::unique_ptr<Job>> make(const JobHost& /*host*/, Args args) {
+    return std::unique_ptr<Job>(std::make_unique<IncrementThenFail>(args));
+  }
+
+  size_t window() const override { return 1; }
+  bool next(JobCall& call) override {
+    call = {"test.increment", args_};
+    return !std::exchange(issued_, true);
+  }
+  void on_reply(const JobReply& /*reply*/) override {}
+  Result<std::string> finish() override { return Error{ErrorCode::kUnavailable, "on purpose"}; }
+
+ private:
+  Args args_;
+  bool issued_ = false;
+};
+
 }  // namespace
 }  // namespace tactus
 
@@ -65,4 +88,5 @@ TACTUS_PLUGIN(registry) {
   registry.add_procedure("test.move_one", tactus::move_one);
   registry.add_procedure("test.record_total", tactus::record_total);
   registry.add_procedure("test.stock", tactus::stock);
+  registry.add_job("test.increment_then_fail", tactus::IncrementThenFail::make);
 }

@@ -99,7 +99,7 @@ TEST(Arena, GivesTheRoomOfFreedValuesToBlocksOfAnyKind) {
       EXPECT_GT(blocks.size() * bytes_of(values), kLimit - kMiB);
       std::ranges::sort(blocks);
       for (size_t i = 0; i < blocks.size(); ++i) {
-        if (i > 0) ASSERT_GE(raw(blocks[i]), raw(blocks[i - 1]) + bytes_of(values));
+        ASSERT_TRUE(i == 0 || raw(blocks[i]) >= raw(blocks[i - 1]) + bytes_of(values));
         std::fill_n(arena->at<char>(blocks[i]), size, 'v');
         allocator.free(values, blocks[i]);
       }

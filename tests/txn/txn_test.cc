@@ -92,6 +92,15 @@ TEST_F(Words, ALeaseIsNeitherHeldNorFreeWithinDeltaOfItsEnd) {
   EXPECT_FALSE(in_view(4).is_free(lease)) << "an evicted node must not end a later view's lease";
 }
 
+TEST_F(Words, AnOldLeaseWhoseEndWrapsAroundHoldsWritersOffOnlyBriefly) {
+  const LockWords words = in_view(5);
+  const uint64_t lease = *words.new_lease();
+  clock.time += std::chrono::microseconds(uint64_t{1} << 40) - 2s;
+  cluster.set({{.at = clock.time, .error = 100us}});
+  EXPECT_TRUE(words.is_free(lease));
+  EXPECT_FALSE(words.lease_holds(lease, *words.time()));
+}
+
 TEST_F(Words, AWideOrMissingBoundGivesNoLease) {
   cluster.set({{.at = clock.time, .error = 100us, .wander_ppm = 100}});
   EXPECT_TRUE(in_view(5).new_lease());
@@ -239,6 +248,17 @@ TEST_P(Remote, LtOccCommitsBeforeAnOverwriteThatPtOccMustAbortOn) {
   };
   EXPECT_EQ(commit(*make_pt_occ(), read_then_overwrite).error().code, ErrorCode::kConflict);
   EXPECT_TRUE(commit(*make_lt_occ(), read_then_overwrite).ok());
+}
+
+TEST_P(Remote, AReadOfAbsenceDoesNotRelyOnATombstonesRts) {
+  Index& index = owner->store.index(kTree, PartitionId{0});
+  IndexHint hint;
+  Row& row = *index.find({"a", hash_key("a")}, hint).row;
+  const Version deleted = next(row.stamp().version());
+  end_write(row, Stamp(deleted, /*present=*/false));
+  row.rts = raw(deleted) + 100;
+  ASSERT_EQ(read(kTree, "a", &*owner), "absent");
+  EXPECT_EQ(reader->row(kTree, "a").valid_until, deleted);
 }
 
 TEST_P(Remote, ALeaseHoldsOffAWriterUntilItHasEnded) {

@@ -15,6 +15,9 @@
 
 namespace tactus {
 
+// Of cards, greetings, frames and rings together.
+inline constexpr uint16_t kFabricFormat = 1;
+
 inline constexpr size_t kMaxMessageBytes = size_t{64} << 20;
 inline constexpr size_t kMaxReadBytes = size_t{16} << 10;
 
@@ -29,9 +32,9 @@ struct RemoteOp {
   void* result = nullptr;  // Any memory of the caller's; a CAS puts the word's old value there.
   uint64_t expected = 0;
   uint64_t desired = 0;
-  // An operation without this starts a stage of its batch, and on rdma waits a network round trip
-  // for the READs of the last. One with it joins the stage before it, and may take effect before
-  // that stage's READs; never before a CAS, or an earlier stage.
+  // An operation without this starts a stage of its batch, and on rdma may wait a network round
+  // trip for the last. One with it joins the stage before it, and may take effect before that
+  // stage's READs, and if it is a CAS, before its CASes too; never before an earlier stage.
   bool may_pass_reads = false;
 
   static RemoteOp read(Offset offset, size_t size, void* result) {
@@ -46,6 +49,15 @@ struct RemoteOp {
     op.may_pass_reads = true;
     return op;
   }
+};
+
+// What was posted to a device's send queues. A batch that its owner serves travels as SENDs.
+struct VerbCounts {
+  uint64_t reads = 0;
+  uint64_t cases = 0;
+  uint64_t sends = 0;
+  uint64_t fences = 0;     // READs and CASes that waited for all before them.
+  uint64_t doorbells = 0;  // Calls of ibv_post_send.
 };
 
 // What Endpoint::poll() reports. The handlers may call post() and send().
@@ -89,6 +101,9 @@ class Endpoint {
   // has. The next poll() disarms.
   virtual bool arm() = 0;
   virtual int wait_fd() const = 0;
+
+  // Zero on a fabric that uses no device.
+  virtual VerbCounts verbs() const { return {}; }
 };
 
 // The connections of one view. Destroying it closes them; nothing of it is used by a later one, so
@@ -100,7 +115,8 @@ class Mesh {
   // What peers need to connect to this mesh, with a secret that they must show.
   virtual std::string card() const = 0;
 
-  // Starts connecting, given every member's card. Called once, before the endpoints are used.
+  // Starts connecting, given every member's card, and waits for no peer. Called once, before the
+  // endpoints are used.
   virtual Result<void> connect(const std::map<NodeId, std::string>& cards) = 0;
 
   virtual Endpoint& endpoint(unsigned worker) = 0;
@@ -116,6 +132,7 @@ struct MeshPlan {
 struct FabricTraits {
   bool one_sided = false;   // A READ does not use the owner's CPU.
   bool cpu_atomics = true;  // The owner's CPU may CAS words that peers CAS.
+  bool flush_late = false;  // Batches that leave together share their cost, so leave it to poll().
 };
 
 // The memory that peers may reach.
@@ -131,6 +148,14 @@ class Fabric {
   virtual ~Fabric() = default;
 
   virtual FabricTraits traits() const = 0;
+
+  // What must be the same on every node, by a name that an operator knows. It never changes.
+  virtual std::map<std::string, std::string> agreed() const { return {}; }
+
+  // Between meshes: whether this node can use the network. From this and from open(), kUnavailable
+  // means that the fault may pass.
+  virtual Result<void> check() { return {}; }
+
   virtual Result<std::unique_ptr<Mesh>> open(const MeshPlan& plan) = 0;
 };
 

@@ -10,9 +10,6 @@
 namespace tactus {
 namespace {
 
-// Of cards, greetings, frames and rings together.
-constexpr uint16_t kFormat = 1;
-
 struct CardHeader {
   uint16_t format = 0;
   uint16_t kind = 0;
@@ -41,7 +38,7 @@ Roster::Roster(FabricKind kind, MeshPlan plan)
 
 std::string Roster::card(std::string_view detail) const {
   Buffer card;
-  card.put_fixed(CardHeader{kFormat, static_cast<uint16_t>(kind_), plan_.self,
+  card.put_fixed(CardHeader{kFabricFormat, static_cast<uint16_t>(kind_), plan_.self,
                             static_cast<uint16_t>(plan_.workers), plan_.view, secret_});
   card.put_sized(detail);
   return std::string(card.view());
@@ -50,7 +47,7 @@ std::string Roster::card(std::string_view detail) const {
 bool Roster::admits(const Hello& hello) const {
   // Takes the same time wherever the secrets differ.
   const uint64_t difference = (hello.secret[0] ^ secret_[0]) | (hello.secret[1] ^ secret_[1]);
-  return difference == 0 && hello.format == kFormat && hello.view == plan_.view &&
+  return difference == 0 && hello.format == kFabricFormat && hello.view == plan_.view &&
          hello.to == plan_.self && hello.worker < plan_.workers &&
          std::ranges::find(peers_, hello.from) != peers_.end();
 }
@@ -67,9 +64,9 @@ Result<void> Roster::learn(const std::map<NodeId, std::string>& cards) {
 Result<Roster::Card> Roster::parse(NodeId peer, std::string_view bytes) const {
   Reader reader(bytes);
   const auto header = reader.fixed<CardHeader>();
-  if (reader.ok() && header.format != kFormat) {
+  if (reader.ok() && header.format != kFabricFormat) {
     return bad_card(peer, fmt::format("has format {}, not {}; run one release on every node",
-                                      header.format, kFormat));
+                                      header.format, kFabricFormat));
   }
   const std::string_view detail = reader.sized();
   if (!reader.ok() || !reader.empty()) return bad_card(peer, "is damaged");
@@ -88,7 +85,7 @@ Result<Roster::Card> Roster::parse(NodeId peer, std::string_view bytes) const {
 }
 
 Hello Roster::hello_to(NodeId peer, unsigned worker) const {
-  return {cards_.at(peer).secret,       plan_.view, kFormat, plan_.self, peer,
+  return {cards_.at(peer).secret,       plan_.view, kFabricFormat, plan_.self, peer,
           static_cast<uint16_t>(worker)};
 }
 

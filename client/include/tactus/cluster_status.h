@@ -31,6 +31,12 @@ struct NodeStatus {
   uint64_t messages = 0;     // Sent on the fabric.
   uint64_t remote_ops = 0;   // READs and CASes.
   uint64_t round_trips = 0;  // Times that a transaction waited for its peers.
+  // On the rdma fabric: work requests posted, those that were fenced, and calls that posted them.
+  uint64_t verb_reads = 0;
+  uint64_t verb_cases = 0;
+  uint64_t verb_sends = 0;
+  uint64_t verb_fences = 0;
+  uint64_t doorbells = 0;
 };
 
 struct PartitionStatus {

@@ -61,7 +61,11 @@ struct ClusterSettings {
   std::vector<std::string> etcd;     // HOST:PORT; none keeps the metadata in RocksDB.
   std::string etcd_prefix = "/tactus";
   LogLevel log_level = LogLevel::kInfo;
-  bool allow_insecure_network = false;  // Permits addresses beyond loopback.
+
+  std::string credentials;                       // This daemon's PEM file; empty for no TLS.
+  std::vector<std::string> revoked_credentials;  // Serial numbers, in hexadecimal.
+  std::string etcd_credentials;                  // A PEM file; empty for no TLS to etcd.
+  bool allow_insecure_network = false;           // Permits addresses beyond loopback without TLS.
 
   AtomicsMode rdma_atomics = AtomicsMode::kAuto;
   unsigned rdma_traffic_class = 0;
@@ -71,6 +75,7 @@ struct ClusterSettings {
 struct CoordinatorSettings {
   std::string address;  // HOST:PORT, for nodes and clients.
   std::string data_dir;
+  std::string http_address;  // HOST:PORT, for metrics and the live page; empty for none.
 };
 
 struct NodeSettings {
@@ -81,6 +86,7 @@ struct NodeSettings {
   std::string rdma_device;  // Empty, zero and negative mean: find one.
   unsigned rdma_port = 0;
   int rdma_gid = -1;
+  std::string http_address;  // HOST:PORT, for metrics; empty for none.
 };
 
 struct Settings {

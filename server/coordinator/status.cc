@@ -26,6 +26,20 @@ void describe_copies(const Copies& copies, v1::PartitionStatus& status) {
   for (const NodeId node : copies.rebuilding) status.add_rebuilding(raw(node));
 }
 
+void describe_load(const control::Pong& pong, v1::NodeStatus& status) {
+  status.set_reported_ns(pong.node_ns());
+  status.set_memory_limit_bytes(pong.memory_limit_bytes());
+  status.set_log_bytes(pong.log_bytes());
+  *status.mutable_latency_counts() = pong.latency_counts();
+  for (const control::ContendedKey& reported : pong.contended()) {
+    v1::ContendedKey& key = *status.add_contended();
+    key.set_table(reported.table());
+    key.set_key(reported.key());
+    key.set_key_size(reported.key_size());
+    key.set_conflicts(reported.conflicts());
+  }
+}
+
 bool is_rebuilding(const Layout& layout, NodeId node) {
   return std::ranges::any_of(layout,
                              [&](const Copies& copies) { return has(copies.rebuilding, node); });
@@ -134,6 +148,7 @@ void Leader::describe_node(NodeId node, v1::NodeStatus& status) {
   status.set_remote_ops(session->pong.remote_ops());
   status.set_round_trips(session->pong.round_trips());
   status.set_progress(session->pong.progress());
+  describe_load(session->pong, status);
   if (const std::optional<ClockBound> bound = session->clock.bound()) {
     status.set_clock_offset_ns(bound->offset.count());
     status.set_clock_drift_ppm(bound->drift_ppm);

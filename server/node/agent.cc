@@ -9,6 +9,7 @@ namespace tactus {
 namespace {
 
 constexpr int kHeartbeatsPerHello = 3;
+constexpr size_t kContendedKeysReported = 10;
 
 std::string_view name_of(ProtocolKind protocol) {
   return std::array{"pt-occ", "lt-occ", "drtm"}.at(static_cast<size_t>(protocol));
@@ -148,6 +149,7 @@ void Agent::on_ping(const control::Ping& ping) {
                  Duration(clock.error_ns()), clock.wander_ppm()};
     if (term_ == serving_term_) core_.cluster_clock.set(estimate_);
   }
+  clock_error_ = ping.has_clock() ? Duration(ping.clock().error_ns()) : Duration::min();
   control::NodeMessage message;
   control::Pong& pong = *message.mutable_pong();
   pong.set_ping_sent_ns(ping.sent_ns());
@@ -164,16 +166,36 @@ void Agent::on_ping(const control::Ping& ping) {
   } else if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
     pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
   }
-  NodeCounters counters;
-  for (const auto& worker : workers_) counters += worker->counters();
   pong.set_leaving(leaving_);
+  describe_load(pong);
+  send(message);
+}
+
+void Agent::describe_load(control::Pong& pong) {
+  NodeCounters counters;
+  Histogram call_times;
+  std::vector<ContendedKey> keys;
+  for (const auto& worker : workers_) {
+    counters += worker->counters();
+    call_times += worker->telemetry().measures().call_times;
+    worker->telemetry().collect_contended(last_heard_, keys);
+  }
+  pong.set_memory_limit_bytes(core_.settings.memory_limit);
+  pong.set_log_bytes(core_.world.storage.log_bytes());
   pong.set_memory_bytes(core_.world.arena.used_bytes());
   pong.set_commits(counters.commits);
   pong.set_conflicts(counters.conflicts);
   pong.set_messages(counters.messages);
   pong.set_remote_ops(counters.remote_ops);
   pong.set_round_trips(counters.round_trips);
-  send(message);
+  pong.mutable_latency_counts()->Add(call_times.counts.begin(), call_times.counts.end());
+  for (const ContendedKey& key : most_contended(std::move(keys), kContendedKeysReported)) {
+    control::ContendedKey& reported = *pong.add_contended();
+    reported.set_table(key.table);
+    reported.set_key(key.key);
+    reported.set_key_size(key.key_size);
+    reported.set_conflicts(key.conflicts);
+  }
 }
 
 void Agent::on_freeze(const control::Freeze& order) {

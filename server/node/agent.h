@@ -13,6 +13,7 @@ namespace tactus {
 namespace control {
 class Freeze;
 class Ping;
+class Pong;
 class Start;
 class View;
 }  // namespace control
@@ -33,6 +34,10 @@ class Agent final : public Actor {
   void send_vote(ViewNumber view, Epoch epoch, bool want_next, bool drained);
   void leave() { leaving_ = true; }
   bool serving() const { return phase_ == Phase::kServing; }
+  std::optional<Duration> clock_error() const {
+    const Duration error = clock_error_;
+    return error < Duration::zero() ? std::nullopt : std::optional(error);
+  }
   unsigned worker_of(PartitionId partition) const {
     return raw(partition) < kMaxPartitions
                ? worker_of_[raw(partition)].load(std::memory_order_relaxed)
@@ -46,6 +51,7 @@ class Agent final : public Actor {
   bool advance_phase();
   bool keep_in_touch();
   void on_ping(const control::Ping& ping);
+  void describe_load(control::Pong& pong);
   void on_freeze(const control::Freeze& freeze);
   void on_install(const control::View& view);
   void on_start(const control::Start& start);
@@ -64,6 +70,7 @@ class Agent final : public Actor {
   const std::unique_ptr<control::CoordinatorMessage> received_;
   std::atomic<Phase> phase_ = Phase::kFrozen;
   std::atomic<bool> leaving_ = false;
+  std::atomic<Duration> clock_error_ = Duration::min();
   std::array<std::atomic<uint8_t>, kMaxPartitions> worker_of_{};
   bool stopped_ = false;
 

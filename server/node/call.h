@@ -9,6 +9,7 @@
 
 #include "common/clock.h"
 #include "common/ids.h"
+#include "common/privilege.h"
 #include "tactus/procedure.h"
 
 namespace tactus {
@@ -52,6 +53,7 @@ struct Call {
   CallOwner* owner = nullptr;
   uint64_t tag = 0;  // The owner's.
   CallKind kind = CallKind::kRun;
+  Privilege privilege = Privilege::kDaemon;
   std::string_view procedure;
   Args args;
   // Without one, any serving node runs the call, and `identity` must be empty.
@@ -62,6 +64,7 @@ struct Call {
   // Past it, a call that has not committed fails with kUnavailable or kConflict. Once it has
   // committed, its reply waits for its epoch however long that takes.
   Instant deadline = kNever;
+  Instant arrived = kNever;  // Its latency counts from here; kNever keeps it out of the metrics.
   CallIdentity identity;
 
   // The reply. Its owner may reuse the call; Node::submit() resets all from here on.

@@ -68,13 +68,15 @@ Call* Dispatcher::next() {
 
 void Dispatcher::await(Call& call, Epoch epoch) {
   Waiters& waiters = waiters_[raw(epoch) % waiters_.size()];
-  if (waiters.calls.empty()) {
+  const bool first = waiters.calls.empty();
+  if (first) {
     waiters.epoch = epoch;
     waiters.since = now_;
   }
   TACTUS_CHECK(waiters.epoch == epoch);
   call.epoch = epoch;
   waiters.calls.push_back(&call);
+  if (first) publish_oldest_wait();
 }
 
 void Dispatcher::refuse(Call& call, std::string message) {
@@ -89,7 +91,8 @@ void Dispatcher::refuse(Call& call, std::string message) {
 void Dispatcher::release(Epoch committed) {
   committed_ = committed;
   for (Waiters& waiters : waiters_) {
-    if (waiters.epoch > committed) continue;
+    if (waiters.epoch > committed || waiters.calls.empty()) continue;
+    telemetry_.note_epoch(clock_.now() - waiters.since);
     for (Call* call : waiters.calls) {
       if (call->own_snapshot == waiters.epoch) {
         put_back(*call);
@@ -99,6 +102,15 @@ void Dispatcher::release(Epoch committed) {
     }
     waiters.calls.clear();
   }
+  publish_oldest_wait();
+}
+
+void Dispatcher::publish_oldest_wait() {
+  Instant oldest = kNever;
+  for (const Waiters& waiters : waiters_) {
+    if (!waiters.calls.empty()) oldest = std::min(oldest, waiters.since);
+  }
+  telemetry_.set_waiting_since(oldest);
 }
 
 void Dispatcher::settle(std::shared_ptr<const Layout> layout) {
@@ -134,6 +146,7 @@ bool Dispatcher::owns(const TableOptions& table, std::string_view key) const {
 
 bool Dispatcher::send_replies() {
   if (replies_.empty()) return false;
+  telemetry_.note_replies(replies_, now_);
   // Each owner gets its calls together, so that they share one message.
   for (auto rest = replies_.begin(); rest != replies_.end();) {
     CallOwner* const owner = (*rest)->owner;

@@ -11,6 +11,7 @@
 
 #include "server/epoch/layout.h"
 #include "server/node/job_run.h"
+#include "server/node/telemetry.h"
 
 namespace tactus {
 
@@ -54,10 +55,13 @@ class Dispatcher final : public JobHost {
   const Waiters* waiters_of(Epoch epoch) const;
   bool awaits_any() const;
 
+  Telemetry& telemetry() { return telemetry_; }  // Any thread.
+
  private:
   std::chrono::nanoseconds now() const override { return now_.time_since_epoch(); }
   bool owns(const TableOptions& table, std::string_view key) const override;
   bool send_replies();
+  void publish_oldest_wait();
 
   const Clock& clock_;
   const unsigned worker_;
@@ -74,6 +78,7 @@ class Dispatcher final : public JobHost {
   size_t turn_ = 0;  // Among the queue and the jobs.
   std::array<Waiters, 4> waiters_;
   std::vector<Call*> replies_;
+  Telemetry telemetry_;
 };
 
 }  // namespace tactus

@@ -24,6 +24,7 @@ Executor::Executor(Site& site, Protocol& protocol, CatalogueCache& catalogue,
                    const Library& library, Dispatcher& dispatcher, CallCounts& counts)
     : site_(site),
       protocol_(protocol),
+      catalogue_(catalogue),
       library_(library),
       dispatcher_(dispatcher),
       counts_(counts),
@@ -92,6 +93,7 @@ void Executor::start_job(Call& call) {
         call, {ErrorCode::kUnknownOutcome, "the job may have run already, and is not run again"});
   if (call.snapshot != Epoch{})
     return give_up(call, {ErrorCode::kInvalidArgument, "a job cannot run at a snapshot"});
+  call.arrived = kNever;  // Its transactions are timed instead.
   dispatcher_.start_job(call);
 }
 
@@ -139,6 +141,8 @@ void Executor::commit(Call& call) {
     if (epoch.ok()) {
       if (has_snapshot) site_.epochs.close_snapshot(std::exchange(call.own_snapshot, Epoch{}));
       counts_.commits += call.error ? 0 : 1;
+      if (call.error && call.error->code == ErrorCode::kConflict)
+        dispatcher_.telemetry().note_contention(txn_.blame, catalogue_);
       return dispatcher_.await(call, epoch.value());
     }
     if (epoch.error().code != ErrorCode::kConflict && !refused_) {
@@ -148,6 +152,7 @@ void Executor::commit(Call& call) {
     }
     ++call.conflicts;
     ++counts_.conflicts;
+    dispatcher_.telemetry().note_conflict(txn_.blame, catalogue_);
     if (site_.scheduler.now() > call.deadline) {
       return give_up(call, {ErrorCode::kConflict,
                             fmt::format("the call lost {} conflicts and reached its deadline",
@@ -243,7 +248,7 @@ void Executor::run_procedure(Call& call, bool read_only) {
         Error{ErrorCode::kNotFound, fmt::format("there is no procedure {}", quote(call.procedure))};
     return;
   }
-  const Outcome outcome = context_.run(*call.routine, call.args, read_only);
+  const Outcome outcome = context_.run(*call.routine, call.args, read_only, call.privilege);
   if (!outcome.ok() || outcome->size() > call.value.capacity()) txn_.leave_region();
   if (outcome.ok()) {
     call.value.assign(*outcome);

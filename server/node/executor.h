@@ -36,6 +36,7 @@ class Executor final : private Body {
 
   Site& site_;
   Protocol& protocol_;
+  const CatalogueCache& catalogue_;
   const Library& library_;
   Dispatcher& dispatcher_;
   CallCounts& counts_;

@@ -60,6 +60,7 @@ Call* JobRun::next() {
   for (const std::string_view arg : wanted.args) slot.args.push_back(keep(arg));
   slot.job_tag = wanted.tag;
   slot.issued = host_.now();
+  slot.call.arrived = Instant(slot.issued);
   reset_reply(slot.call);
   slot.call.procedure = keep(wanted.procedure);
   slot.call.args = slot.args;
@@ -125,6 +126,7 @@ JobRun::Slot& JobRun::free_slot() {
   slot.call.owner = this;
   slot.call.tag = slots_.size() - 1;
   slot.call.deadline = call_.deadline;
+  slot.call.privilege = call_.privilege;
   return slot;
 }
 

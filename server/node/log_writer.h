@@ -2,6 +2,7 @@
 #pragma once
 
 #include "server/node/core.h"
+#include "server/node/telemetry.h"
 
 namespace tactus {
 
@@ -13,8 +14,11 @@ class LogWriter final : public BellActor {
   bool poll() override;
   Instant due() const override { return kNever; }
 
+  Measures measures() const { return telemetry_.measures(); }  // Any thread.
+
  private:
   Core& core_;
+  Telemetry telemetry_;
 };
 
 }  // namespace tactus

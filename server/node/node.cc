@@ -109,4 +109,11 @@ NodeCounters Node::counters() const {
   return total;
 }
 
+NodeReadings Node::readings() const {
+  NodeReadings readings{parts_->log.measures(), parts_->core.gate.entered(),
+                        parts_->core.gate.committed(), parts_->agent.clock_error()};
+  for (const auto& worker : parts_->workers) readings.measures += worker->telemetry().measures();
+  return readings;
+}
+
 }  // namespace tactus

@@ -10,6 +10,7 @@
 #include "common/chaos.h"
 #include "common/settings.h"
 #include "server/node/call.h"
+#include "server/node/telemetry.h"
 
 namespace tactus {
 
@@ -44,6 +45,14 @@ struct NodeCounters {
   uint64_t round_trips = 0;  // Times that a transaction waited for its peers.
 };
 
+// A node at one moment.
+struct NodeReadings {
+  Measures measures;
+  Epoch open_epoch{};
+  Epoch committed_epoch{};
+  std::optional<Duration> clock_error;  // Against the coordinator's; absent while it has no bound.
+};
+
 // Runs while its actors are polled. Destroying it, with no actor running, answers the calls that it
 // still holds and writes nothing: to its data folder and its peers that is a crash.
 class Node final : public CallSink {
@@ -67,6 +76,7 @@ class Node final : public CallSink {
 
   bool serving() const;
   NodeCounters counters() const;
+  NodeReadings readings() const;
 
  private:
   struct Parts;

@@ -30,6 +30,7 @@ class Worker final : public BellActor {
   // Any thread.
   void submit(std::span<Call* const> calls);
   NodeCounters counters() const;
+  Telemetry& telemetry() { return dispatcher_.telemetry(); }
 
   // For the agent's thread. A worker that has parked wakes the agent.
   void start(std::shared_ptr<const Layout> layout, Endpoint& endpoint);

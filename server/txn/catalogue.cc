@@ -57,6 +57,15 @@ Result<void> check_table(std::string_view name, const TableOptions& options) {
   return {};
 }
 
+std::string_view CatalogueCache::name_of(TableId table) const {
+  for (const Slot& slot : slots_) {
+    for (const Known& known : slot) {
+      if (known.info.id == table) return known.name;
+    }
+  }
+  return {};
+}
+
 void CatalogueCache::remember(Stamp head, const Table& table, const ResolvedTable& info) {
   if (head.version() < head_.version() || find(head, table) != nullptr) return;
   if (head != head_) {

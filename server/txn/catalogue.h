@@ -38,6 +38,9 @@ class CatalogueCache {
     return nullptr;
   }
 
+  // Empty unless it is a user's table that is cached. Slow.
+  std::string_view name_of(TableId table) const;
+
   void remember(Stamp head, const Table& table, const ResolvedTable& info);
 
  private:

@@ -17,8 +17,10 @@ using Kind = Change::Kind;
 
 }  // namespace
 
-Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only) {
-  reset(read_only);
+Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
+                              Privilege privilege) {
+  reset(read_only || privilege == Privilege::kReadOnly);
+  privilege_ = privilege;
   try {
     Outcome outcome = guarded([&] { return routine.body(*this, args); });
     if (!txn_.failure) return outcome;
@@ -65,6 +67,12 @@ Outcome ProcedureContext::guarded(Run run) {
   } catch (...) {
     return abort("the procedure threw something that is not a std::exception");
   }
+}
+
+void ProcedureContext::require(Privilege needed, std::string_view action) {
+  if (privilege_ >= needed) return;
+  stop(ErrorCode::kPermissionDenied, "{} needs {} credentials, and these are {}", action,
+       name_of(needed), name_of(privilege_));
 }
 
 void ProcedureContext::count_step() {
@@ -158,9 +166,11 @@ std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& r
 }
 
 void ProcedureContext::write(Access& access, const Change& change) {
-  if (read_only_)
+  if (read_only_) {
+    require(Privilege::kReadWrite, "writing");
     stop(ErrorCode::kInvalidArgument, "a read-only transaction cannot write key {}",
          quote(access.key.bytes));
+  }
   if (txn_.mode.snapshot != kLatest) {
     // The first to commit wins, and the table must still be the one that the snapshot had.
     access.unchanged_since = txn_.mode.snapshot;

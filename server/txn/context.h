@@ -2,6 +2,7 @@
 // writes.
 #pragma once
 
+#include "common/privilege.h"
 #include "server/procedure/library.h"
 #include "server/procedure/system_context.h"
 #include "server/txn/catalogue.h"
@@ -16,7 +17,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
       : txn_(txn), protocol_(protocol), catalogue_(catalogue), library_(library) {}
 
   // Runs a procedure as the whole of the transaction. After an error its writes are still buffered.
-  Outcome run(const Routine& routine, Args args, bool read_only);
+  Outcome run(const Routine& routine, Args args, bool read_only, Privilege privilege);
 
   // Fetches the rows that the procedure declares. A bad declaration is only a useless hint.
   void prefetch(const Routine& routine, Args args);
@@ -61,6 +62,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   void reset(bool read_only);
   template <typename Run>
   Outcome guarded(Run run);
+  void require(Privilege needed, std::string_view action);
   void count_step();
   void take_breath();
   template <typename... Values>
@@ -89,6 +91,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   CatalogueCache& catalogue_;
   const Library& library_;
   const Access* head_ = nullptr;  // The catalogue's, once read.
+  Privilege privilege_ = Privilege::kReadOnly;
   bool read_only_ = false;
   bool has_additions_ = false;
   size_t depth_ = 0;

@@ -66,6 +66,7 @@ void ProcedureContext::change_catalogue(Access& row, const Change& change, uint3
 
 Result<void> ProcedureContext::create_table(std::string_view name, const TableOptions& options) {
   txn_.leave_region();
+  require(Privilege::kAdmin, "creating a table");
   TACTUS_TRY(check_table(name, options));
   const uint32_t serial = decode_serial(value_of(catalogue_head(txn_)));
   Access& row = catalogue_row(name);
@@ -83,6 +84,7 @@ Result<void> ProcedureContext::create_table(std::string_view name, const TableOp
 
 Result<void> ProcedureContext::drop_table(std::string_view name) {
   txn_.leave_region();
+  require(Privilege::kAdmin, "dropping a table");
   const uint32_t serial = decode_serial(value_of(catalogue_head(txn_)));
   if (name.empty() || name.size() > kMaxNameBytes || !value_of(catalogue_row(name))) {
     return Error{ErrorCode::kNotFound, fmt::format("there is no table {}", quote(name))};
@@ -111,7 +113,10 @@ TableDescription ProcedureContext::describe(const Table& table) {
 bool ProcedureContext::unchanged_since(const Table& table, std::string_view key, Epoch snapshot) {
   Access& access = access_to(table, key);
   read_latest(access);
-  if (access.seen.epoch() > snapshot) return false;
+  if (access.seen.epoch() > snapshot) {
+    txn_.blame = {ConflictCause::kReadChanged, &access};
+    return false;
+  }
   access.unchanged_since = snapshot;  // Also against an insert and a delete before it is locked.
   return true;
 }

@@ -114,9 +114,11 @@ class RemoteLock {
   Epoch entered_{};
 };
 
-Result<void> result_of(LockResult result, NodeId node) {
+Result<void> result_of(Txn& txn, LockResult result, const Lock& lock) {
   if (result == LockResult::kHeld) return {};
-  return result == LockResult::kNoMemory ? out_of_memory(node) : conflict();
+  if (result == LockResult::kNoMemory) return out_of_memory(lock.node);
+  txn.blame = {ConflictCause::kLockBusy, lock.access};
+  return conflict();
 }
 
 Result<void> lock_remotely(Txn& txn, std::span<Lock* const> locks) {
@@ -128,7 +130,8 @@ Result<void> lock_remotely(Txn& txn, std::span<Lock* const> locks) {
     txn.round.wait();
     for (RemoteLock& each : takers) each.collect(txn);
   }
-  for (const RemoteLock& each : takers) TACTUS_TRY(result_of(*each.result(), each.node()));
+  for (size_t i = 0; i < locks.size(); ++i)
+    TACTUS_TRY(result_of(txn, *takers[i].result(), *locks[i]));
   return {};
 }
 
@@ -160,7 +163,7 @@ Result<void> lock_first_copies(Txn& txn, std::span<Access* const> accesses,
     Lock& first = locks_of(txn, *access).front();
     if (first.held) continue;
     if (txn.site.peers.is_direct(first.node)) {
-      TACTUS_TRY(result_of(lock_here(txn, first), first.node));
+      TACTUS_TRY(result_of(txn, lock_here(txn, first), first));
     } else {
       wanted[count++] = &first;
     }
@@ -246,7 +249,7 @@ Result<void> lock_without_waiting(Txn& txn, std::span<Access* const> accesses) {
     for (Lock& lock : locks_of(txn, *access)) {
       if (lock.held) continue;
       const LockResult result = lock_here(txn, lock);
-      if (result != LockResult::kHeld) return result_of(result, lock.node);
+      if (result != LockResult::kHeld) return result_of(txn, result, lock);
       txn.interleave();
     }
   }
@@ -266,6 +269,7 @@ Result<void> check_writes(Txn& txn) {
       if ((access->read && now != access->seen && (now.present() || access->seen.present())) ||
           now.epoch() > access->unchanged_since) {
         txn.misjudged |= access->assumed;
+        txn.blame = {ConflictCause::kWriteChanged, access};
         return conflict();
       }
       txn.floor = std::max(txn.floor, now.version());

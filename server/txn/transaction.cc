@@ -40,6 +40,7 @@ void Txn::begin(const RunMode& how) {
   writes.clear();
   scratch_.reset();
   misjudged = has_looked = false;
+  blame = {};
   restart();
 }
 

@@ -5,6 +5,7 @@
 #include <string_view>
 #include <vector>
 
+#include "server/txn/conflict_cause.h"
 #include "server/txn/scratch.h"
 #include "server/txn/site.h"
 #include "tactus/result.h"
@@ -87,6 +88,12 @@ struct RunMode {
   Instant deadline = kNever;
 };
 
+// What a run last lost to.
+struct Blame {
+  ConflictCause cause = ConflictCause::kOther;
+  const Access* row = nullptr;
+};
+
 // Belongs to one fiber, and is reused. The steps of a commit are in locking.h, validation.h and
 // install.h.
 class Txn {
@@ -166,6 +173,7 @@ class Txn {
   bool has_looked = false;   // At a user's row, which another transaction could now change.
   bool chopped = false;      // The region did not cover the whole run.
   bool misjudged = false;    // A speculation was wrong.
+  Blame blame;
   std::optional<Error> failure;
 
  private:

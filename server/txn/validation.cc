@@ -24,6 +24,7 @@ class Validation {
       if (!txn_.is_local(*access)) {
         ++remote;
       } else if (!accept(*access, look_here(*access))) {
+        txn_.blame = {ConflictCause::kReadChanged, access};
         return conflict();
       } else {
         txn_.interleave();
@@ -34,6 +35,7 @@ class Validation {
         ++remote;
       } else if (!accept(range, site_.owner.scan(query_for(range.table, range.partition),
                                                  {range.from, range.to}, site_.page))) {
+        txn_.blame = {ConflictCause::kRangeChanged};
         return conflict();
       }
     }
@@ -144,7 +146,11 @@ class Validation {
       }
       txn_.round.wait();
       for (Check& check : checks) {
-        if (!check.done && !collect(check)) return false;
+        if (check.done || collect(check)) continue;
+        txn_.blame = {
+            check.range != nullptr ? ConflictCause::kRangeChanged : ConflictCause::kReadChanged,
+            check.access};
+        return false;
       }
     }
     return true;

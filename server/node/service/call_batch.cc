@@ -66,6 +66,7 @@ void fill(Call& call, const wire::DecodedCall& decoded, Instant now) {
   call.home.reset();
   if (header.home) call.home = static_cast<PartitionId>(*header.home);
   call.snapshot = Epoch{header.snapshot};
+  call.arrived = now;
   call.deadline = deadline_of(header.timeout_ms, now);
   call.identity = {};
   if (identity.client != 0) {

@@ -50,6 +50,7 @@ class RowPicker {
   void start(Random& random, uint64_t row, PartitionId partition) {
     home_ = partition;
     picked_.assign(1, row);
+    maybe_picked_ = uint64_t{1} << row % 64;
     if (cross_percent_ == kAnyPartition) {
       wanted_ = Place::kAnywhere;
     } else {
@@ -60,10 +61,10 @@ class RowPicker {
   // Where no row turns up in the wanted place, as in a tiny table, any other has to do.
   uint64_t another(Random& random) {
     uint64_t row = 0;
-    for (size_t draws = most_draws(); draws > 0; --draws) {
-      if (draw_in_place(random, row) && !is_picked(row)) break;
-    }
-    while (is_picked(row)) row = (row + 1) % rows_.count();
+    size_t draws = most_draws();
+    while (draws > 0 && (!draw_in_place(random, row) || is_picked(row))) --draws;
+    while (draws == 0 && is_picked(row)) row = (row + 1) % rows_.count();
+    maybe_picked_ |= uint64_t{1} << row % 64;
     if (wanted_ == Place::kElsewhere) wanted_ = Place::kAnywhere;
     picked_.push_back(row);
     return row;
@@ -75,7 +76,9 @@ class RowPicker {
   static constexpr size_t kMaxSpare = 256;
 
   size_t most_draws() const { return 64 * homes_.size(); }
-  bool is_picked(uint64_t row) const { return std::ranges::find(picked_, row) != picked_.end(); }
+  bool is_picked(uint64_t row) const {
+    return (maybe_picked_ >> row % 64 & 1) != 0 && std::ranges::find(picked_, row) != picked_.end();
+  }
 
   // A row drawn for the wrong partition is kept for a transaction that has its home there, so that
   // staying at home takes about one draw a row, however many partitions there are.
@@ -99,6 +102,7 @@ class RowPicker {
   double cross_percent_;
   std::vector<std::vector<uint64_t>> spare_;  // By partition.
   std::vector<uint64_t> picked_;
+  uint64_t maybe_picked_ = 0;  // A bit for the low bits of each.
   PartitionId home_{};
   Place wanted_ = Place::kAnywhere;
 };

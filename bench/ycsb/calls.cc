@@ -11,6 +11,7 @@ namespace tactus::bench::ycsb {
 namespace {
 
 constexpr unsigned kTicketShift = 8;
+constexpr int kThresholdBits = 53;
 
 Error invalid(std::string message) { return {ErrorCode::kInvalidArgument, std::move(message)}; }
 
@@ -104,7 +105,10 @@ Calls::Calls(const Config& config, const Scope& scope)
       field_lengths_(config.field_lengths),
       scan_lengths_(config.scan_lengths),
       next_insert_(std::clamp<uint64_t>(scope.cursor[0], config.records, UINT32_MAX)) {
-  std::partial_sum(config.proportions.begin(), config.proportions.end(), thresholds_.begin());
+  std::array<double, kOperations> sums{};
+  std::partial_sum(config.proportions.begin(), config.proportions.end(), sums.begin());
+  for (size_t i = 0; i < kOperations; ++i)
+    thresholds_[i] = static_cast<uint64_t>(std::ldexp(sums[i] / sums.back(), kThresholdBits));
   picker_.rows().grow_to(next_insert_);
 }
 
@@ -157,8 +161,9 @@ bool Calls::on_error(uint64_t tag, const Error& /*error*/) {
 }
 
 Operation Calls::choose_operation() {
-  const double point = random_.fraction() * thresholds_.back();
+  const uint64_t point = random_.next() >> (64 - kThresholdBits);
   size_t operation = 0;
+#pragma GCC unroll 8
   for (size_t i = 0; i + 1 < kOperations; ++i) operation += point >= thresholds_[i] ? 1 : 0;
   return static_cast<Operation>(operation);
 }
@@ -174,27 +179,28 @@ uint64_t Calls::take_row_to_insert() {
 }
 
 void Calls::append_step(Operation operation, uint64_t row) {
-  const KeyName name(config_, row);
-  const std::string_view key = name;
+  const size_t step_at = argument_.size();
+  char* const key_at = argument_.room(sizeof(Step) + kKeyRoom) + sizeof(Step);
+  const std::string_view key(key_at, write_key(key_at, config_, row));
   Step step{operation,
             static_cast<uint8_t>(key.size()),
             row < config_.records,
             choose_field(config_.read_all_fields != 0),
             choose_field(config_.write_all_fields != 0 || operation == Operation::kInsert),
             0};
-  const size_t step_at = argument_.size();
-  argument_.put_fixed(step);
-  argument_.put_raw(key);
+  write_fixed(key_at - sizeof step, step);
+  argument_.advance_to(key.end());
   if (operation == Operation::kRead || operation == Operation::kReadModifyWrite) return;
 
+  const KeyName name(config_, row);  // The argument may move as it grows.
   const size_t data_at = argument_.size();
   if (operation == Operation::kScan) {
     step.size = scan_lengths_.draw(random_);
   } else {
     if (step.field_written == kAllFields) {
-      append_record(argument_, layout_, field_lengths_, key, random_);
+      append_record(argument_, layout_, field_lengths_, name, random_);
     } else {
-      append_field(argument_, field_lengths_.draw(random_), hash_key(key), step.field_written,
+      append_field(argument_, field_lengths_.draw(random_), hash_key(name), step.field_written,
                    random_);
     }
     step.size = static_cast<uint32_t>(argument_.size() - data_at);

@@ -76,7 +76,7 @@ class Calls final : public Generator {
   RowPicker<Rows> picker_;
   LengthChooser field_lengths_;
   LengthChooser scan_lengths_;
-  std::array<double, kOperations> thresholds_{};  // Running sums of the proportions.
+  std::array<uint64_t, kOperations> thresholds_{};  // Running sums of the proportions, scaled.
   uint64_t next_insert_;
   std::deque<Inserting> inserting_;
   uint64_t first_ticket_ = 1;  // That of inserting_.front(). A tag holds it, or zero.

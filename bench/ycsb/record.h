@@ -6,6 +6,7 @@
 // sum.
 #pragma once
 
+#include <bit>
 #include <charconv>
 #include <optional>
 
@@ -22,24 +23,42 @@ constexpr uint64_t fnv_hash(uint64_t number) {
   return static_cast<int64_t>(hash) < 0 ? -hash : hash;
 }
 
-// "user" and the row's number, or the hash of it.
+inline constexpr uint64_t kZeros = 0x3030303030303030;  // Eight of '0'.
+
+// As std::to_chars(), with no branch on the length of a small number. Needs room for 20 bytes.
+inline char* write_decimal(char* out, uint64_t number) {
+  if (number >= 100'000'000) return std::to_chars(out, out + 20, number).ptr;
+  // Halves, then quarters, then digits, side by side in one word with the first lowest.
+  const uint64_t fours = number / 10'000 | number % 10'000 << 32;
+  const uint64_t hundreds = (fours * 10'486 >> 20) & 0x7f0000007f;
+  const uint64_t twos = hundreds | (fours - 100 * hundreds) << 16;
+  const uint64_t tens = (twos * 103 >> 10) & 0x000f000f000f000f;
+  const uint64_t digits = tens | (twos - 10 * tens) << 8;
+  const int zeros = std::countr_zero(digits | uint64_t{1} << 56) / 8;
+  write_fixed(out, (digits + kZeros) >> 8 * zeros);
+  return out + 8 - zeros;
+}
+
+// Writes "user" and the row's number, or the hash of it, and returns their end.
+inline constexpr size_t kKeyRoom = 4 + std::max<size_t>(kMaxZeroPadding, 20);
+inline char* write_key(char* out, const Config& config, uint64_t row) {
+  char* const digits = write_raw(out, "user");
+  const size_t count = write_decimal(digits, config.ordered_keys ? row : fnv_hash(row)) - digits;
+  if (count >= config.zero_padding) return digits + count;
+  std::memmove(digits + config.zero_padding - count, digits, count);
+  std::memset(digits, '0', config.zero_padding - count);
+  return digits + config.zero_padding;
+}
+
 class KeyName {
  public:
-  KeyName(const Config& config, uint64_t row) {
-    char* const digits = write_raw(text_.data(), "user");
-    size_ = std::to_chars(digits, text_.end(), config.ordered_keys ? row : fnv_hash(row)).ptr -
-            text_.data();
-    if (const size_t count = size_ - 4; count < config.zero_padding) {
-      std::memmove(digits + config.zero_padding - count, digits, count);
-      std::memset(digits, '0', config.zero_padding - count);
-      size_ = 4 + config.zero_padding;
-    }
-  }
+  KeyName(const Config& config, uint64_t row)
+      : size_(write_key(text_.data(), config, row) - text_.data()) {}
 
   operator std::string_view() const { return {text_.data(), size_}; }
 
  private:
-  std::array<char, 4 + kMaxZeroPadding> text_;
+  std::array<char, kKeyRoom> text_;
   size_t size_;
 };
 
@@ -49,12 +68,22 @@ inline constexpr size_t kStampBytes = 5;
 // Stamps start below this, which leaves them room to count.
 inline constexpr uint32_t kFreshStamps = 1 << 29;
 
+inline constexpr uint64_t kDigitBits = 0x3f3f3f3f3f3f3f3f;
+
 inline uint32_t stamp_of(std::string_view field) {
-  uint32_t stamp = 0;
-  for (size_t i = std::min(kStampBytes, field.size() / 2); i > 0; --i) {
-    stamp = stamp << 6 | ((field[i - 1] - '0') & 0x3f);
+  const size_t digits = std::min(kStampBytes, field.size() / 2);
+  uint64_t text = 0;
+  if (field.size() >= sizeof text) {
+    std::memcpy(&text, field.data(), sizeof text);
+  } else {
+    write_raw(reinterpret_cast<char*>(&text), field);
   }
-  return stamp;
+  // Each byte less '0', modulo 64, without a borrow between bytes.
+  const uint64_t sixes = (text & kDigitBits) + (0x4040404040404040 - kZeros);
+  uint32_t stamp = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < kStampBytes; ++i) stamp |= (sixes >> 2 * i) & (uint64_t{0x3f} << 6 * i);
+  return stamp & ((1U << 6 * digits) - 1);
 }
 
 // Writes `length` bytes and returns their end. It may overwrite kFieldSlack more.
@@ -63,11 +92,14 @@ inline char* write_field(char* out, size_t length, uint64_t key_hash, uint32_t f
                          uint32_t stamp) {
   const size_t digits = std::min(kStampBytes, length / 2);
   stamp &= (1U << 6 * digits) - 1;
-  for (size_t i = 0; i < digits; ++i) out[i] = static_cast<char>('0' + (stamp >> 6 * i & 0x3f));
+  uint64_t sixes = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < kStampBytes; ++i) sixes |= (stamp & (uint64_t{0x3f} << 6 * i)) << 2 * i;
+  write_fixed(out, sixes + kZeros);
   uint64_t state = key_hash + (uint64_t{field} << 32 | stamp);
   for (size_t at = digits; at < length; at += 8) {
     state = mix(state);
-    write_fixed(out + at, (state & 0x3f3f3f3f3f3f3f3f) + 0x3030303030303030);
+    write_fixed(out + at, (state & kDigitBits) + kZeros);
   }
   return out + length;
 }

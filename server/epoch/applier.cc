@@ -4,12 +4,12 @@
 #include <array>
 
 #include "common/log.h"
-#include "common/routing.h"
+#include "server/store/short_hash.h"
 
 namespace tactus {
 namespace {
 
-constexpr size_t kGroup = 32;  // Records whose cache misses overlap.
+constexpr size_t kGroup = 64;  // Records whose cache misses overlap.
 
 bool is_turn_of(const WriteRecord& operation, Stamp row) {
   if (operation.follows != Version{}) return row.version() == operation.follows;
@@ -59,7 +59,7 @@ void Applier::apply_group(std::span<const WriteRecord> records, std::vector<Writ
   for (size_t i = 0; i < records.size(); ++i) {
     const WriteRecord& record = records[i];
     probes[i] = {writer_.indexes().get(record.table, record.partition).index,
-                 {record.key, hash_key(record.key)}};
+                 {record.key, hash_short(record.key)}};
   }
   find_all({probes.data(), records.size()});
   for (size_t i = 0; i < records.size(); ++i) {

@@ -29,7 +29,7 @@ void RowWriter::write(Row& row, Stamp before, const WriteRecord& record, bool un
   }
   switch (record.kind) {
     case WriteKind::kPut:
-      replace_value(row, record.bytes);
+      if (!write_inline(row, record.bytes)) replace_value(row, record.bytes);
       break;
     case WriteKind::kErase:
       replace_value(row, {});
@@ -78,7 +78,7 @@ void RowWriter::save_image(Row& row, Stamp before, const WriteRecord& record) {
   const auto* image =
       new (at) Image{&row, static_cast<const Image*>(row.image.load(std::memory_order_relaxed)),
                      before, static_cast<uint32_t>(value.size()), record.partition};
-  write_raw(at + sizeof(Image), value);
+  copy_short(at + sizeof(Image), value);
   block.images->advance_to(at + bytes);
   row.image.store(image, std::memory_order_release);
 }

@@ -2,6 +2,7 @@
 
 #include <charconv>
 
+#include "server/store/short_bytes.h"
 #include "tactus/limits.h"
 
 namespace tactus {
@@ -23,7 +24,7 @@ void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
   *at++ = static_cast<char>(raw(record.kind) | (own_epoch ? kOwnEpoch : 0));
   at = write_varint(at, raw(record.table));
   at = write_varint(at, raw(record.partition));
-  at = write_sized(at, record.key);
+  at = copy_short(write_varint(at, record.key.size()), record.key);
   at = write_varint(at, above_start(record.version, own_epoch ? Epoch{} : epoch));
   if (record.is_operation()) {
     at = write_varint(at,
@@ -33,7 +34,7 @@ void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
   if (record.kind == WriteKind::kAdd) {
     at = write_fixed(at, record.amount);
   } else if (record.kind != WriteKind::kErase) {
-    at = write_sized(at, record.bytes);
+    at = copy_short(write_varint(at, record.bytes.size()), record.bytes);
   }
   out.advance_to(at);
 }

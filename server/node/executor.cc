@@ -76,7 +76,9 @@ void Executor::route(Call& call) {
     call.settled = true;
     return await_snapshot(call);
   }
-  call.routine = library_.find(call.procedure);
+  if (last_routine_ == nullptr || !equal_short(last_routine_->name, call.procedure))
+    last_routine_ = library_.find(call.procedure);
+  call.routine = last_routine_;
   if (call.routine != nullptr && call.routine->job != nullptr) return start_job(call);
   if (call.snapshot != Epoch{}) return read_at(call, call.snapshot);
   const ProcedureIsolation isolation =

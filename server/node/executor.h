@@ -38,6 +38,7 @@ class Executor final : private Body {
   Protocol& protocol_;
   const CatalogueCache& catalogue_;
   const Library& library_;
+  const Routine* last_routine_ = nullptr;
   Dispatcher& dispatcher_;
   CallCounts& counts_;
   Txn txn_;

@@ -4,7 +4,7 @@ namespace tactus {
 namespace {
 
 constexpr unsigned kCallsPerTurn = 8;
-constexpr size_t kRunnersPerTurn = 4;
+constexpr size_t kRunnersPerTurn = 8;
 
 std::unique_ptr<Protocol> make_protocol(const Site& site) {
   switch (site.settings.protocol) {

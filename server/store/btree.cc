@@ -68,7 +68,11 @@ BTree::Visit BTree::descend(const TreeKey& key) const {
   return visit;
 }
 
-BTree::Visit BTree::leaf_for(const TreeKey& key, NodeNumber& hint) const {
+BTree::Visit BTree::leaf_for(const TreeKey& key,
+                             std::span<NodeNumber, IndexHint::kStreams> hints) const {
+  // The product's top byte is about the sum of the key's first four.
+  const uint32_t start = static_cast<uint32_t>(key.slice.bits >> 96) * 0x01010101U >> 24;
+  NodeNumber& hint = hints[start % hints.size()];
   if (hint != 0) {
     TreeNode& leaf = node(hint);
     const Visit visit{&leaf, leaf.version.begin_read()};
@@ -96,7 +100,7 @@ RowRef BTree::find(HashedKey key, IndexHint& hint) const {
   return {};
 }
 
-bool BTree::step(Descent& descent, RowRef& found) const {
+bool BTree::step(Descent& descent, RowRef& found, Prefetches& burst) const {
   TreeNode* next = std::exchange(descent.next, nullptr);
   const Visit visit = next != nullptr ? Visit{next, next->version.begin_read()} : visit_root();
   found = {};
@@ -109,18 +113,18 @@ bool BTree::step(Descent& descent, RowRef& found) const {
     if (!visit.valid()) return false;
     descent.parent = visit;
     descent.next = &node(child);
-    descent.next->prefetch();
+    burst.add(descent.next, kTreeNodeBytes);
     return false;
   }
   // A long key is compared with its row, which is one more miss to overlap.
   if (descent.key.slice.is_long() && next != nullptr && !std::exchange(descent.row_asked, true)) {
-    if (here.prefetch_first_tie(arena_, descent.key)) {
+    if (here.prefetch_first_tie(arena_, descent.key, burst)) {
       descent.next = next;
       return false;
     }
   }
   if (const NodePlace place = here.search(arena_, descent.key); place.found) {
-    here.row(place.index).prefetch(arena_);
+    here.row(place.index).prefetch(arena_, burst);
     found = here.row_ref(arena_, place.index);
   }
   return visit.valid();
@@ -144,8 +148,9 @@ std::optional<size_t> BTree::try_scan(const TreeKey& from, const TreeKey& to, bo
 
     for (unsigned i = 0; i < taken; ++i) {
       const unsigned index = reverse ? end - 1 - i : begin + i;
-      leaf.row(index).prefetch(arena_);
-      out[filled++] = leaf.row_ref(arena_, index);
+      const RowRef ref = out[filled++] = leaf.row_ref(arena_, index);
+      prefetch_line(ref.row);
+      prefetch_line(ref.row->bytes() + KeySlice::kBytes);
     }
     // A link is always a node, and this validation shows that it was still the neighbour.
     const Visit beside =

@@ -45,8 +45,8 @@ class BTree final : public Index {
   size_t walk(WalkCursor& cursor, std::span<RowRef> out) const override;
   bool dismantle(Allocator& allocator) override;
 
-  // Searches one node and prefetches what comes next. True once `found` is the answer.
-  bool step(Descent& descent, RowRef& found) const;
+  // Searches one node and asks for what comes next. True once `found` is the answer.
+  bool step(Descent& descent, RowRef& found, Prefetches& burst) const;
 
  private:
   class Reshaping;
@@ -61,7 +61,7 @@ class BTree final : public Index {
   // These are null only if the tree has never held a row. The caller validates the visit.
   Visit visit_root() const;
   Visit descend(const TreeKey& key) const;
-  Visit leaf_for(const TreeKey& key, NodeNumber& hint) const;
+  Visit leaf_for(const TreeKey& key, std::span<NodeNumber, IndexHint::kStreams> hints) const;
 
   // Nothing if a leaf changed under it.
   std::optional<size_t> try_scan(const TreeKey& from, const TreeKey& to, bool reverse,

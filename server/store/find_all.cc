@@ -1,5 +1,5 @@
-// Many searches at once. Each takes a step and prefetches for its next while the others take
-// theirs.
+// Many searches at once. Each takes a step, and what their next steps need is prefetched in one
+// burst.
 #include <array>
 #include <bit>
 #include <memory>
@@ -17,91 +17,90 @@ constexpr size_t kGroupSize = 64;
 // A bit for each probe of a group.
 using ProbeSet = uint64_t;
 
-template <typename Action>
-void for_each_in(ProbeSet set, Action action) {
-  for (; set != 0; set &= set - 1) action(std::countr_zero(set));
+template <typename Predicate>
+[[gnu::always_inline]] inline ProbeSet keep_if(ProbeSet set, Predicate kept) {
+  for (ProbeSet rest = set; rest != 0; rest &= rest - 1) {
+    if (!kept(std::countr_zero(rest))) set ^= rest & -rest;
+  }
+  return set;
 }
 
 class Group {
  public:
-  void find(std::span<Probe> probes, Interlude* interlude) {
-    probes_ = probes;
-    for (unsigned i = 0; i < probes.size(); ++i) start(i);
-    if (interlude != nullptr && in_buckets_ != 0) interlude->pass_time();
-    while ((descending_ | in_buckets_) != 0) {
-      for_each_in(descending_, [&](unsigned i) { step_in_tree(i); });
-      for_each_in(in_buckets_, [&](unsigned i) { step_in_chain(i); });
-      if (interlude != nullptr) interlude->pass_time();
+  Group(Prefetches& burst, Interlude* interlude) : burst_(burst), interlude_(interlude) {}
+
+  void find(std::span<Probe> probes) {
+    ProbeSet descending = 0;
+    ProbeSet hashed = 0;
+    for (unsigned i = 0; i < probes.size(); ++i) {
+      Probe& probe = probes[i];
+      probe.found = {};
+      if (probe.index->kind() == IndexKind::kBtree) {
+        std::construct_at(&searches_[i].descent, probe.key.bytes);
+        descending |= ProbeSet{1} << i;
+      } else if (table_of(probe).begin(searches_[i].chain, probe.key.hash, burst_)) {
+        hashed |= ProbeSet{1} << i;
+      }
     }
-    for_each_in(std::exchange(at_rows_, 0), [&](unsigned i) { finish_in_table(i); });
+    if (hashed != 0) await_memory();
+    ProbeSet in_buckets = hashed;
+    for (unsigned steps = 1; (descending | in_buckets) != 0; ++steps) {
+      descending = keep_if(descending, [&](unsigned i) {
+        const auto& tree = static_cast<const BTree&>(*probes[i].index);
+        return !tree.step(searches_[i].descent, probes[i].found, burst_);
+      });
+      in_buckets = keep_if(in_buckets, [&](unsigned i) {
+        return table_of(probes[i]).step(searches_[i].chain, probes[i].key.hash, burst_);
+      });
+      if (steps == kMaxBucketsAhead) in_buckets = 0;
+      await_memory();
+    }
+    for (; hashed != 0; hashed &= hashed - 1) {
+      const unsigned i = std::countr_zero(hashed);
+      probes[i].found = table_of(probes[i]).finish(searches_[i].chain, probes[i].key);
+    }
   }
 
  private:
-  // A stale chain could be a loop. Whatever lies further is left to HashTable::find().
+  // A stale chain could be a loop. Whatever lies further is left to HashTable::finish().
   static constexpr unsigned kMaxBucketsAhead = 3;
-
-  struct Chain {
-    const Bucket* bucket;
-    unsigned steps;
-  };
 
   // Left blank until it starts: clearing a group takes as long as a search.
   union Search {
     Search() {}
 
     BTree::Descent descent;
-    Chain chain;
+    HashTable::Search chain;
   };
 
-  const HashTable& table(unsigned i) const {
-    return static_cast<const HashTable&>(*probes_[i].index);
+  static const HashTable& table_of(const Probe& probe) {
+    return static_cast<const HashTable&>(*probe.index);
   }
 
-  void start(unsigned i) {
-    Probe& probe = probes_[i];
-    probe.found = {};
-    if (probe.index->kind() == IndexKind::kBtree) {
-      std::construct_at(&searches_[i].descent, probe.key.bytes);
-      descending_ |= ProbeSet{1} << i;
-    } else if (const Bucket* bucket = table(i).chain_of(probe.key.hash)) {
-      prefetch_line(bucket);
-      searches_[i].chain = {bucket, 0};
-      in_buckets_ |= ProbeSet{1} << i;
-    }
+  void await_memory() {
+    const uint64_t bursts = burst_.bursts();
+    if (interlude_ != nullptr) interlude_->pass_time();
+    // What is waiting after another's burst belongs to the next, which should be as large.
+    if (burst_.bursts() == bursts) burst_.issue();
   }
 
-  void step_in_tree(unsigned i) {
-    const auto& tree = static_cast<const BTree&>(*probes_[i].index);
-    if (tree.step(searches_[i].descent, probes_[i].found)) descending_ &= ~(ProbeSet{1} << i);
-  }
-
-  void step_in_chain(unsigned i) {
-    Chain& chain = searches_[i].chain;
-    chain.bucket = table(i).prefetch_matches(*chain.bucket, probes_[i].key.hash);
-    if (chain.bucket != nullptr && ++chain.steps < kMaxBucketsAhead) return;
-    in_buckets_ &= ~(ProbeSet{1} << i);
-    at_rows_ |= ProbeSet{1} << i;
-  }
-
-  void finish_in_table(unsigned i) {
-    IndexHint unused;
-    probes_[i].found = table(i).find(probes_[i].key, unused);
-  }
-
-  std::span<Probe> probes_;
-  ProbeSet descending_ = 0;
-  ProbeSet in_buckets_ = 0;
-  ProbeSet at_rows_ = 0;
+  Prefetches& burst_;
+  Interlude* interlude_;
   std::array<Search, kGroupSize> searches_;
 };
 
 }  // namespace
 
-void find_all(std::span<Probe> probes, Interlude* interlude) {
-  Group group;
+void find_all(std::span<Probe> probes, Prefetches& burst, Interlude* interlude) {
+  Group group(burst, interlude);
   for (size_t done = 0; done < probes.size(); done += kGroupSize) {
-    group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)), interlude);
+    group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)));
   }
+}
+
+void find_all(std::span<Probe> probes) {
+  Prefetches burst;
+  find_all(probes, burst, nullptr);
 }
 
 }  // namespace tactus

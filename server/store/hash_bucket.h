@@ -1,6 +1,8 @@
 // The layout of a hash table in the arena, which peers read too.
 #pragma once
 
+#include <emmintrin.h>
+
 #include <array>
 #include <atomic>
 #include <bit>
@@ -37,10 +39,24 @@ struct alignas(kBucketBytes) Bucket {
 
   // A bit for each slot with this tag. Empty slots and links have the tag zero.
   unsigned slots_tagged(uint64_t tag) const {
+#ifdef __SANITIZE_THREAD__
     unsigned found = 0;
-#pragma GCC unroll 8
     for (size_t slot = 0; slot < kSlots; ++slot) found |= unsigned{get(slot).tag() == tag} << slot;
     return found;
+#else
+    // A tag lies in the upper half of its slot, and an aligned load tears no half.
+    order_accesses();
+    const auto* pairs = reinterpret_cast<const __m128*>(this);
+    const auto matches = [wanted = _mm_set1_epi32(static_cast<int>(tag))](__m128 low, __m128 high) {
+      const __m128i halves = _mm_castps_si128(_mm_shuffle_ps(low, high, _MM_SHUFFLE(3, 1, 3, 1)));
+      const __m128i same =
+          _mm_cmpeq_epi32(_mm_srli_epi32(halves, 32 - PackedRow::kTagBits), wanted);
+      return static_cast<unsigned>(_mm_movemask_ps(_mm_castsi128_ps(same)));
+    };
+    const unsigned found = matches(pairs[0], pairs[1]) | matches(pairs[2], pairs[3]) << 4;
+    order_accesses();
+    return found;
+#endif
   }
 
   std::array<std::atomic<uint64_t>, kSlots> slots;

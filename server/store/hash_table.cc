@@ -59,22 +59,7 @@ class NextRow {
 
 }  // namespace
 
-// The row in a slot if it has this key, which was true of both at one moment.
-inline RowRef HashTable::match(const Bucket& bucket, size_t slot, HashedKey key) const {
-  const PackedRow entry = bucket.get(slot);
-  if (!entry.has_row()) return {};
-  entry.prefetch(arena_);
-  Row* row = entry.row(arena_);
-  const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
-  if (row->key_size.load(std::memory_order_relaxed) != key.bytes.size() ||
-      racy_compare(row->bytes(), key.bytes.data(), key.bytes.size()) != 0) {
-    return {};
-  }
-  order_accesses();
-  return bucket.get(slot).word() == entry.word() && ref.current() ? ref : RowRef{};
-}
-
-RowRef HashTable::find(HashedKey key, IndexHint& /*hint*/) const {
+RowRef HashTable::find(HashedKey key) const {
   const SequenceLock& moves = moves_[key.hash % kStripes];
   for (;;) {
     const uint64_t seen = moves.begin_read();
@@ -82,6 +67,7 @@ RowRef HashTable::find(HashedKey key, IndexHint& /*hint*/) const {
     for (const Bucket* bucket = chain_of(key.hash); bucket != nullptr;) {
       for (unsigned slots = bucket->slots_tagged(tag_of(key.hash)); slots != 0 && !found;
            slots &= slots - 1) {
+        bucket->get(std::countr_zero(slots)).prefetch(arena_);
         found = match(*bucket, std::countr_zero(slots), key);
       }
       if (found || !moves.unchanged(seen)) break;
@@ -90,14 +76,6 @@ RowRef HashTable::find(HashedKey key, IndexHint& /*hint*/) const {
     }
     if (moves.unchanged(seen)) return found;
   }
-}
-
-const Bucket* HashTable::prefetch_matches(const Bucket& bucket, uint64_t hash) const {
-  unsigned slots = bucket.slots_tagged(tag_of(hash));
-  const Bucket* next = slots == 0 ? bucket_at(bucket.overflow()) : nullptr;
-  if (next != nullptr) prefetch_line(next);
-  for (; slots != 0; slots &= slots - 1) bucket.get(std::countr_zero(slots)).prefetch(arena_);
-  return next;
 }
 
 size_t HashTable::scan(const Range& /*range*/, std::span<RowRef> /*out*/,

@@ -19,7 +19,8 @@ class HashTable final : public Index {
  public:
   explicit HashTable(Arena& arena) : Index(IndexKind::kHash), arena_(arena) {}
 
-  RowRef find(HashedKey key, IndexHint& hint) const override;
+  RowRef find(HashedKey key) const;
+  RowRef find(HashedKey key, IndexHint& /*hint*/) const override { return find(key); }
   RowRef insert(HashedKey key, Row& fresh, Allocator& allocator, Budget budget,
                 IndexHint& hint) override;
   void erase(const Row& row, Allocator& allocator) override;
@@ -35,9 +36,41 @@ class HashTable final : public Index {
     return buckets == 0 ? nullptr : &bucket(bucket_number(hash, buckets));
   }
 
-  // Prefetches the bucket's rows that may have this hash. If there are none, prefetches and returns
-  // the next bucket, if any.
-  const Bucket* prefetch_matches(const Bucket& bucket, uint64_t hash) const;
+  // A search that goes a step at a time, so that several can wait for memory together. Each step
+  // asks for what the next will touch.
+  struct Search {
+    const Bucket* bucket;
+    uint64_t moves_seen;
+    unsigned slot;  // The first with the key's tag, or Bucket::kSlots.
+  };
+  // False if the table has never held a row.
+  bool begin(Search& search, uint64_t hash, Prefetches& burst) const {
+    search.moves_seen = moves_[hash % kStripes].begin_read();
+    search.bucket = chain_of(hash);
+    if (search.bucket == nullptr) return false;
+    burst.add(search.bucket, 1);
+    return true;
+  }
+  // True if it has gone on to an overflow bucket, which needs another step.
+  bool step(Search& search, uint64_t hash, Prefetches& burst) const {
+    search.slot =
+        std::countr_zero(search.bucket->slots_tagged(tag_of(hash)) | 1U << Bucket::kSlots);
+    if (search.slot < Bucket::kSlots) {
+      search.bucket->get(search.slot).prefetch(arena_, burst);
+      return false;
+    }
+    const Bucket* next = bucket_at(search.bucket->overflow());
+    if (next == nullptr) return false;
+    burst.add(search.bucket = next, 1);
+    return true;
+  }
+  [[gnu::always_inline]] RowRef finish(const Search& search, HashedKey key) const {
+    if (search.slot < Bucket::kSlots) {
+      const RowRef found = match(*search.bucket, search.slot, key);
+      if (found && moves_[key.hash % kStripes].unchanged(search.moves_seen)) return found;
+    }
+    return find(key);
+  }
 
  private:
   static constexpr size_t kStripes = kFirstSegmentBuckets;
@@ -84,5 +117,20 @@ class HashTable final : public Index {
   std::vector<PackedRow> unpacked_;
   std::vector<Offset> spare_buckets_;
 };
+
+// The row in a slot if it has this key, which was true of both at one moment.
+[[gnu::always_inline]] inline RowRef HashTable::match(const Bucket& bucket, size_t slot,
+                                                      HashedKey key) const {
+  const PackedRow entry = bucket.get(slot);
+  if (!entry.has_row()) return {};
+  Row* row = entry.row(arena_);
+  const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
+  if (row->key_size.load(std::memory_order_relaxed) != key.bytes.size() ||
+      !racy_same(row->bytes(), key.bytes)) {
+    return {};
+  }
+  order_accesses();
+  return bucket.get(slot).word() == entry.word() && ref.current() ? ref : RowRef{};
+}
 
 }  // namespace tactus

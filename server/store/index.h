@@ -1,6 +1,7 @@
 // One partition of one table: a map from keys to rows.
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <cstdint>
 #include <optional>
@@ -9,6 +10,7 @@
 #include <string_view>
 
 #include "server/store/arena.h"
+#include "server/store/prefetches.h"
 #include "server/store/row.h"
 #include "tactus/table.h"
 
@@ -23,8 +25,12 @@ struct HashedKey {
 // Where one thread last was in one index, so that a nearby key skips the descent. Never wrong, at
 // worst useless.
 struct IndexHint {
-  uint32_t key_leaf = 0;   // Of the last find or insert.
-  uint32_t scan_leaf = 0;  // Where the last scan began.
+  // Keys that start differently, as those of different tenants or queues do, get different places,
+  // so that streams which take turns keep their leaves.
+  static constexpr size_t kStreams = 16;
+
+  std::array<uint32_t, kStreams> key_leaf{};   // Of the last find or insert.
+  std::array<uint32_t, kStreams> scan_leaf{};  // Where the last scan began.
 };
 
 // A place in a walk over a whole index. It means the same in every copy of the partition.
@@ -90,7 +96,8 @@ struct Probe {
   RowRef found;
 };
 
-// Other work for a thread to do while its prefetches are under way. It may change the indexes.
+// Other work for a thread to do between a search's steps. It may change the indexes, and add to the
+// burst or issue it.
 class Interlude {
  public:
   virtual void pass_time() = 0;
@@ -100,6 +107,7 @@ class Interlude {
 };
 
 // Index::find() for each probe, with their cache misses overlapped and the rows' slots prefetched.
-void find_all(std::span<Probe> probes, Interlude* interlude = nullptr);
+void find_all(std::span<Probe> probes, Prefetches& burst, Interlude* interlude);
+void find_all(std::span<Probe> probes);
 
 }  // namespace tactus

@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "server/store/arena.h"
+#include "server/store/prefetches.h"
 #include "server/store/row.h"
 
 namespace tactus {
@@ -34,8 +35,9 @@ class PackedRow {
   Row* row(const Arena& arena) const { return arena.at<Row>(offset()); }
 
   // Asks for as much of the slot as is worth having in flight.
-  void prefetch(const Arena& arena) const {
-    prefetch_bytes(row(arena), std::clamp<size_t>(bytes_of(size_class()), 1, kMaxPrefetchBytes));
+  void prefetch(const Arena& arena) const { prefetch_bytes(row(arena), bytes_to_prefetch()); }
+  void prefetch(const Arena& arena, Prefetches& burst) const {
+    burst.add(row(arena), bytes_to_prefetch());
   }
 
  private:
@@ -48,6 +50,10 @@ class PackedRow {
 
   constexpr SizeClass size_class() const {
     return static_cast<SizeClass>((word_ >> kOffsetBits) % kClassLimit);
+  }
+
+  size_t bytes_to_prefetch() const {
+    return std::clamp<size_t>(bytes_of(size_class()), 1, kMaxPrefetchBytes);
   }
 
   uint64_t word_ = 0;

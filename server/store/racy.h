@@ -10,6 +10,8 @@
 #include <cstring>
 #include <string_view>
 
+#include "server/store/short_bytes.h"
+
 namespace tactus {
 
 inline constexpr size_t kCacheLineBytes = 64;
@@ -45,13 +47,22 @@ inline int racy_compare(const char* left, const char* right, size_t size) {
   return 0;
 }
 
+inline bool racy_same(const char* left, std::string_view right) {
+  return racy_compare(left, right.data(), right.size()) == 0;
+}
+
 #else
 
 // Keeps loads before later loads, and stores before later stores.
 inline void order_accesses() { std::atomic_thread_fence(std::memory_order_acq_rel); }
 
-inline void racy_copy(char* to, const char* from, size_t size) {
-  if (size != 0) std::memmove(to, from, size);
+[[gnu::always_inline]] inline void racy_copy(char* to, const char* from, size_t size) {
+  copy_short(to, {from, size});
+}
+
+// As same_short(), where `left` may be changing.
+[[gnu::always_inline]] inline bool racy_same(const char* left, std::string_view right) {
+  return same_short(left, right);
 }
 
 // As memcmp(), where `left` may be changing.

@@ -42,6 +42,33 @@ enum class RowParts { kNone, kKey, kValue, kKeyAndValue };
 inline std::optional<RowCopy> read_row(const Arena& arena, RowRef ref, RowParts parts, char* out,
                                        size_t room);
 
+// A row whose value is inline and that nobody is writing, in place. Whatever is copied from it
+// counts only if unchanged() is true afterwards.
+struct RowGlimpse {
+  RowRef ref;
+  Stamp stamp;
+  uint32_t key_size = 0;
+  uint32_t value_size = 0;
+  uint32_t slot_size = 0;
+
+  explicit RowGlimpse(RowRef found)
+      : ref(found),
+        stamp(found.row->stamp()),
+        key_size(found.row->key_size.load(std::memory_order_relaxed)),
+        value_size(found.row->value_size.load(std::memory_order_relaxed)),
+        slot_size(found.row->slot_size.load(std::memory_order_relaxed)) {}
+
+  // Otherwise use read_row().
+  bool usable() const { return !stamp.busy() && sizeof(Row) + key_size + value_size <= slot_size; }
+
+  void copy_key(char* to) const { racy_copy(to, ref.row->bytes(), key_size); }
+  void copy_value(char* to) const { racy_copy(to, ref.row->bytes() + key_size, value_size); }
+  bool unchanged() const {
+    order_accesses();
+    return ref.row->stamp() == stamp && ref.current();
+  }
+};
+
 // Copies the key, even of a busy row. False if the row has been freed.
 bool copy_key(RowRef ref, std::string& key);
 
@@ -71,6 +98,9 @@ inline void begin_write(Row& row) {
 // row no longer needs; patch_value() stays inside the present value.
 void write_value(Allocator& allocator, Row& row, std::string_view value, Offset reserved);
 inline void patch_value(const Arena& arena, Row& row, size_t offset, std::string_view bytes);
+
+// As write_value(), if both the present value and this one are inline. Otherwise does nothing.
+inline bool write_inline(Row& row, std::string_view value);
 
 inline void end_write(Row& row, Stamp stamp) {
   row.wts.store(stamp.word(), std::memory_order_release);
@@ -133,6 +163,15 @@ inline std::optional<Offset> reserve_value(Allocator& allocator, Budget budget, 
                                            size_t value_size) {
   if (row_detail::fits_inline(row, row.key().size(), value_size)) return Offset{};
   return row_detail::reserve_block(allocator, budget, row, value_size);
+}
+
+inline bool write_inline(Row& row, std::string_view value) {
+  const size_t key_size = row.key().size();
+  const size_t old_size = row.value_size.load(std::memory_order_relaxed);
+  if (!row_detail::fits_inline(row, key_size, std::max(old_size, value.size()))) return false;
+  racy_copy(row.bytes() + key_size, value.data(), value.size());
+  row.value_size.store(static_cast<uint32_t>(value.size()), std::memory_order_relaxed);
+  return true;
 }
 
 inline void patch_value(const Arena& arena, Row& row, size_t offset, std::string_view bytes) {

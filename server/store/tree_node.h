@@ -93,10 +93,10 @@ struct TreeNode {
   }
 
   // Prefetches the first row that has the key's slice, and says whether there is one.
-  bool prefetch_first_tie(const Arena& arena, const TreeKey& key) const {
+  bool prefetch_first_tie(const Arena& arena, const TreeKey& key, Prefetches& burst) const {
     const unsigned index = count_below(key.slice.bits);
     if (!ties_at(index, key)) return false;
-    row(index).prefetch(arena);
+    row(index).prefetch(arena, burst);
     return true;
   }
 

@@ -29,17 +29,19 @@ Result<void> check_table(std::string_view name, const TableOptions& options);
 class CatalogueCache {
  public:
   // The table, as of the catalogue with this head; null if that is not cached.
-  const ResolvedTable* find(Stamp head, const Table& table) const {
-    const Slot& slot = slots_[table.hash() % slots_.size()];
+  [[gnu::always_inline]] const ResolvedTable* find(Stamp head, const Table& table) const {
     if (head != head_) return nullptr;
-    for (const Known& known : slot) {
-      if (known.name == table.name()) return &known.info;
+    for (const Known& known : slots_[table.hash() % slots_.size()]) {
+      if (equal_short(known.name, table.name())) return &known.info;
     }
     return nullptr;
   }
 
   // Empty unless it is a user's table that is cached. Slow.
   std::string_view name_of(TableId table) const;
+
+  // Where this node keeps the head.
+  RowRef& head_place() { return head_place_; }
 
   void remember(Stamp head, const Table& table, const ResolvedTable& info);
 
@@ -51,6 +53,7 @@ class CatalogueCache {
   using Slot = std::vector<Known>;
 
   Stamp head_;
+  RowRef head_place_;
   std::array<Slot, 128> slots_;
 };
 

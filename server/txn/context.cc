@@ -2,14 +2,13 @@
 
 #include <array>
 
-#include "common/routing.h"
+#include "server/store/short_hash.h"
 #include "server/txn/fetch.h"
 #include "server/txn/validation.h"
 
 namespace tactus {
 namespace {
 
-constexpr uint64_t kStepsPerBreath = 512;
 constexpr uint64_t kStepsBeforeValidation = uint64_t{1} << 17;
 constexpr size_t kLookupBatch = 96;
 
@@ -75,10 +74,6 @@ void ProcedureContext::require(Privilege needed, std::string_view action) {
        name_of(needed), name_of(privilege_));
 }
 
-void ProcedureContext::count_step() {
-  if (++steps_ % kStepsPerBreath == 0) take_breath();
-}
-
 // Lets the worker seal epochs and serve peers, and ends a run that has gone astray.
 void ProcedureContext::take_breath() {
   txn_.leave_region();
@@ -94,16 +89,36 @@ void ProcedureContext::take_breath() {
   }
 }
 
-Access& ProcedureContext::access_to(const Table& table, std::string_view key) {
-  count_step();
-  if (key.size() > kMaxKeyBytes) {
-    stop(ErrorCode::kTooLarge, "key {} has {} bytes; the limit is {}", quote(key), key.size(),
-         kMaxKeyBytes);
+void ProcedureContext::stop_for_key(std::string_view key) {
+  stop(ErrorCode::kTooLarge, "key {} has {} bytes; the limit is {}", quote(key), key.size(),
+       kMaxKeyBytes);
+}
+
+[[gnu::always_inline]] inline PartitionId ProcedureContext::partition_for(const TableOptions& table,
+                                                                          HashedKey key) {
+  const size_t size = table.prefix_bytes;
+  if (size == 0 || size > std::min(key.bytes.size(), last_prefix_.bytes.size()))
+    return partition_of(table, key.bytes, key.hash, partition_count());
+  const std::string_view prefix(key.bytes.data(), size);
+  if (size != last_prefix_.size || !same_short(last_prefix_.bytes.data(), prefix)) [[unlikely]] {
+    write_raw(last_prefix_.bytes.data(), prefix);
+    last_prefix_.size = size;
+    last_prefix_.partition = partition_of_prefix(prefix, partition_count());
   }
+  return last_prefix_.partition;
+}
+
+[[gnu::always_inline]] inline Access& ProcedureContext::access_inline(const Table& table,
+                                                                      std::string_view key) {
+  count_step();
+  if (key.size() > kMaxKeyBytes) stop_for_key(key);
   const ResolvedTable info = resolve(table);
-  const HashedKey hashed{key, hash_key(key)};
-  return txn_.access(info.id, partition_of(info.options, key, hashed.hash, partition_count()),
-                     hashed);
+  const HashedKey hashed{key, hash_short(key)};
+  return txn_.access(info.id, partition_for(info.options, hashed), hashed);
+}
+
+Access& ProcedureContext::access_to(const Table& table, std::string_view key) {
+  return access_inline(table, key);
 }
 
 std::optional<std::string_view> ProcedureContext::value_of(Access& access) {
@@ -135,7 +150,7 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
     std::array<Access*, kLookupBatch> missing;
     size_t count = 0;
     for (size_t i = 0; i < batch.size(); ++i) {
-      Access& access = access_to(batch[i].table, batch[i].key);
+      Access& access = access_inline(batch[i].table, batch[i].key);
       accesses[i] = &access;
       if (!access.fetched && (!access.written() || access.change.kind == Kind::kAdd))
         missing[count++] = &access;
@@ -148,8 +163,11 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
         continue;
       }
       txn_.mark_read(access);
-      batch[i].value.reset();
-      if (access.seen.present()) batch[i].value.emplace(access.value.data(), access.value.size());
+      if (access.seen.present()) {
+        batch[i].value.emplace(access.value.data(), access.value.size());
+      } else {
+        batch[i].value.reset();
+      }
     }
   }
 }
@@ -201,7 +219,11 @@ bool ProcedureContext::insert(const Table& table, std::string_view key, std::str
     access.valid_until = Version{};
     access.lease = 0;
   }
-  if (value_of(access)) return false;
+  if (access.assumed && !access.written()) {
+    access.read = true;
+  } else if (value_of(access)) {
+    return false;
+  }
   write_value(access, value);
   return true;
 }
@@ -217,8 +239,8 @@ bool ProcedureContext::update(const Table& table, std::string_view key, size_t o
          bytes.size(), offset, quote(key), quote(table.name()), value->size());
   }
   char* const updated = txn_.allocate(value->size());
-  write_raw(updated, *value);
-  write_raw(updated + offset, bytes);
+  copy_short(updated, *value);
+  copy_short(updated + offset, bytes);
   write(access, {Kind::kPut, {updated, value->size()}});
   return true;
 }

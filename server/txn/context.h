@@ -53,6 +53,8 @@ class ProcedureContext final : public SystemContext, private Declaration {
                 size_t max_bytes) override;
 
  private:
+  static constexpr uint64_t kStepsPerBreath = 512;
+
   Outcome run_nested(Outcome (*run)(const void*), const void* body) override;
   void reads(const Table& table, std::string_view key) override { access_to(table, key); }
   void writes(const Table& table, std::string_view key) override {
@@ -63,7 +65,9 @@ class ProcedureContext final : public SystemContext, private Declaration {
   template <typename Run>
   Outcome guarded(Run run);
   void require(Privilege needed, std::string_view action);
-  void count_step();
+  void count_step() {
+    if (++steps_ % kStepsPerBreath == 0) take_breath();
+  }
   void take_breath();
   template <typename... Values>
   [[noreturn]] void stop(ErrorCode code, fmt::format_string<Values...> format, Values&&... values) {
@@ -71,7 +75,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
     txn_.stop({code, fmt::format(format, std::forward<Values>(values)...)});
   }
 
-  ResolvedTable resolve(const Table& table) {
+  [[gnu::always_inline]] ResolvedTable resolve(const Table& table) {
     const bool cacheable = head_ != nullptr && !head_->written();
     const ResolvedTable* const cached = cacheable ? catalogue_.find(head_->seen, table) : nullptr;
     return cached != nullptr ? *cached : look_up(table);
@@ -81,6 +85,9 @@ class ProcedureContext final : public SystemContext, private Declaration {
   Access& catalogue_row(std::string_view name);
   void change_catalogue(Access& row, const Change& change, uint32_t serial);
   Access& access_to(const Table& table, std::string_view key);
+  Access& access_inline(const Table& table, std::string_view key);
+  PartitionId partition_for(const TableOptions& table, HashedKey key);
+  [[noreturn]] void stop_for_key(std::string_view key);
   std::optional<std::string_view> value_of(Access& access);
   void write(Access& access, const Change& change);
   void write_value(Access& access, std::string_view value);
@@ -96,6 +103,13 @@ class ProcedureContext final : public SystemContext, private Declaration {
   bool has_additions_ = false;
   size_t depth_ = 0;
   uint64_t steps_ = 0;
+
+  // A transaction's keys mostly share their prefix.
+  struct {
+    std::array<char, 16> bytes{};
+    size_t size = 0;
+    PartitionId partition{};
+  } last_prefix_;
 };
 
 }  // namespace tactus

@@ -17,6 +17,8 @@ using Kind = Change::Kind;
 ResolvedTable ProcedureContext::look_up(const Table& table) {
   if (head_ == nullptr) {
     Access& head = catalogue_head(txn_);
+    if (!head.fetched && !head.written())
+      fetch_again(txn_, head, catalogue_.head_place(), txn_.mode.snapshot);
     value_of(head);
     head_ = &head;
     return resolve(table);

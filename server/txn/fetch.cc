@@ -34,21 +34,26 @@ constexpr unsigned kMaxTornReads = 3;
 // A row that holds still, and is no newer than the snapshot, is copied just once.
 [[gnu::always_inline]] inline void fetch_here(Txn& txn, Access& access, RowRef found,
                                               Epoch snapshot) {
-  txn.has_looked |= !is_system_table(access.table);
   if (found) {
-    const size_t size = found.row->value_size.load(std::memory_order_relaxed);
-    char* const value = txn.allocate(size);
-    const auto copy = read_row(txn.site.writer.arena(), found, RowParts::kValue, value, size);
-    const auto state = txn.site.owner.inspect(found, txn.lock_word, Version{});
-    if (copy && state && copy->value_size == size && copy->stamp == state->stamp &&
-        state->stamp.epoch() <= snapshot) {
-      return take_row(access, *state, {value, size}, txn.is_local(access));
+    const RowGlimpse row(found);
+    if (row.usable() && row.stamp.epoch() <= snapshot) {
+      char* const value = txn.allocate(row.value_size);
+      row.copy_value(value);
+      const Version rts{found.row->rts.load()};
+      const bool locked = txn.site.words.is_locked(found.row->lock.load(), txn.lock_word);
+      if (row.unchanged()) {
+        return take_row(access,
+                        {txn.site.writer.arena().offset_of(found.row), row.stamp, rts,
+                         found.incarnation, row.value_size, row.slot_size, locked},
+                        {value, row.value_size}, txn.is_local(access));
+      }
     }
   }
   fetch_through_owner(txn, access, found, snapshot);
 }
 
-// A run that has read nothing yet cannot be harmed by others, so they run during its cache misses.
+// A run that has read nothing yet cannot be harmed by others, so they run between its steps, and
+// their prefetches join its burst.
 class OtherFibers final : public Interlude {
  public:
   explicit OtherFibers(Scheduler& scheduler) : scheduler_(scheduler) {}
@@ -246,22 +251,26 @@ class Search {
 }
 
 void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
-  const std::span<Probe> probes = txn.allocate_array<Probe>(accesses.size());
+  auto* const probes = reinterpret_cast<Probe*>(txn.allocate(accesses.size() * sizeof(Probe)));
   std::array<Access*, kBatch> here;
   std::array<Access*, kBatch> remote;
   size_t here_count = 0;
   size_t remote_count = 0;
+  bool any_of_users = false;
+  IndexCache& indexes = txn.site.writer.indexes();
   for (Access* access : accesses) {
-    if (reads_here(txn, access->partition, snapshot)) {
-      probes[here_count] = {txn.site.writer.indexes().get(access->table, access->partition).index,
-                            access->key};
+    any_of_users |= !is_system_table(access->table);
+    if (reads_here(txn, *access->placement, snapshot)) {
+      new (probes + here_count)
+          Probe{indexes.get(access->table, access->partition).index, access->key};
       here[here_count++] = access;
     } else {
       remote[remote_count++] = access;
     }
   }
   OtherFibers others(txn.site.scheduler);
-  find_all({probes.data(), here_count}, OtherFibers::may_run(txn) ? &others : nullptr);
+  find_all({probes, here_count}, txn.site.burst, OtherFibers::may_run(txn) ? &others : nullptr);
+  txn.has_looked |= any_of_users;
   for (size_t i = 0; i < here_count; ++i) fetch_here(txn, *here[i], probes[i].found, snapshot);
   if (remote_count > 0) search(txn, {remote.data(), remote_count}, snapshot, /*wants_value=*/true);
 }
@@ -275,13 +284,21 @@ void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
 }
 
 void fetch(Txn& txn, Access& access, Epoch snapshot) {
-  if (!reads_here(txn, access.partition, snapshot) ||
-      (!is_system_table(access.table) && OtherFibers::may_run(txn))) {
+  const bool of_user = !is_system_table(access.table);
+  if (!reads_here(txn, *access.placement, snapshot) || (of_user && OtherFibers::may_run(txn))) {
     Access* const only = &access;
     return fetch_batch(txn, {&only, 1}, snapshot);
   }
+  txn.has_looked |= of_user;
   IndexCache::Entry& entry = txn.site.writer.indexes().get(access.table, access.partition);
   fetch_here(txn, access, entry.index->find(access.key, entry.hint), snapshot);
+}
+
+void fetch_again(Txn& txn, Access& access, RowRef& place, Epoch snapshot) {
+  if (place && place.current()) return fetch_here(txn, access, place, snapshot);
+  fetch(txn, access, snapshot);
+  const bool is_here = txn.is_local(access) && access.row.offset != Offset{};
+  place = is_here ? txn.site.owner.ref_of(access.row) : RowRef{};
 }
 
 void locate(Txn& txn, std::span<Access* const> accesses) {

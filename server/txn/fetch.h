@@ -8,8 +8,8 @@
 namespace tactus {
 
 // Whether the run reads a partition from this node's own copy.
-inline bool reads_here(const Txn& txn, PartitionId partition, Epoch snapshot) {
-  const Role role = txn.site.layout[partition].role;
+inline bool reads_here(const Txn& txn, const Placement& placement, Epoch snapshot) {
+  const Role role = placement.role;
   return role == Role::kPrimary ||
          (role == Role::kBackup && (snapshot != kLatest || txn.mode.from_backups));
 }
@@ -17,6 +17,9 @@ inline bool reads_here(const Txn& txn, PartitionId partition, Epoch snapshot) {
 // Sets `seen` and `value` of each access, as of `snapshot`. It does not mark them read.
 void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot);
 void fetch(Txn& txn, Access& access, Epoch snapshot);
+
+// As fetch(), for a system row that every transaction reads. `place` remembers it within a view.
+void fetch_again(Txn& txn, Access& access, RowRef& place, Epoch snapshot);
 
 // Tries to find where the primaries keep these remote rows, without their CPUs.
 void locate(Txn& txn, std::span<Access* const> accesses);

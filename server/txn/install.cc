@@ -1,5 +1,6 @@
 #include "server/txn/install.h"
 
+#include <bit>
 #include <cstring>
 
 namespace tactus {
@@ -14,19 +15,25 @@ uint64_t word_at(std::string_view bytes, size_t offset) {
 }
 
 // Narrows a whole value to the bytes that differ from `old`, which is as long.
-void make_patch(WriteRecord& record, std::string_view old) {
+[[gnu::always_inline]] inline void make_patch(WriteRecord& record, std::string_view old) {
   constexpr size_t kWord = sizeof(uint64_t);
   const std::string_view value = record.bytes;
+  const auto difference_at = [&](size_t at) { return word_at(value, at) ^ word_at(old, at); };
   size_t begin = 0;
   size_t end = value.size();
-  while (begin + kWord <= end && word_at(value, begin) == word_at(old, begin)) begin += kWord;
-  while (begin < end && value[begin] == old[begin]) ++begin;
-  while (begin + kWord <= end && word_at(value, end - kWord) == word_at(old, end - kWord))
-    end -= kWord;
-  while (begin < end && value[end - 1] == old[end - 1]) --end;
+  while (begin + kWord <= end && difference_at(begin) == 0) begin += kWord;
+  if (begin + kWord <= end) {
+    begin += std::countr_zero(difference_at(begin)) / 8;
+    while (end >= 2 * kWord && difference_at(end - kWord) == 0) end -= kWord;
+    if (difference_at(end - kWord) == 0) end = kWord;
+    end -= std::countl_zero(difference_at(end - kWord)) / 8;
+  } else {
+    while (begin < end && value[begin] == old[begin]) ++begin;
+    while (begin < end && value[end - 1] == old[end - 1]) --end;
+  }
   record.kind = WriteKind::kPatch;
   record.offset = static_cast<uint32_t>(begin);
-  record.bytes = value.substr(begin, end - begin);
+  record.bytes = {value.data() + begin, end - begin};
 }
 
 WriteRecord record_of(const Txn& txn, const Access& access, Version version) {

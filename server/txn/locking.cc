@@ -28,7 +28,7 @@ Query lock_query(const Txn& txn, const Access& access) {
   return query;
 }
 
-void hold(Txn& txn, Lock& lock) {
+[[gnu::always_inline]] inline void hold(Txn& txn, Lock& lock) {
   lock.held = true;
   txn.locks.push_back(&lock);
 }
@@ -139,8 +139,11 @@ bool needs_lock(const Access& access) { return access.written() || !access.liste
 
 [[gnu::always_inline]] inline LockResult lock_here(Txn& txn, Lock& lock) {
   const Access& access = *lock.access;
+  Owner& owner = txn.site.owner;
   const LockResult result =
-      txn.site.owner.lock(lock_query(txn, access), access.key, size_to_reserve(access), lock.row);
+      owner.lock_quickly(txn.lock_word, lock.row)
+          ? LockResult::kHeld
+          : owner.lock(lock_query(txn, access), access.key, size_to_reserve(access), lock.row);
   if (result == LockResult::kHeld) hold(txn, lock);
   return result;
 }
@@ -202,18 +205,27 @@ Result<void> take_sum(Txn& txn, Access& access) {
   return {};
 }
 
-Result<void> check_room(const Txn& txn, const Access& access, const RowState& row) {
-  const bool grows =
-      access.change.kind != Change::Kind::kErase &&
-      (!row.stamp.present() || access.change.value.size() > std::max<size_t>(row.value_size, 8));
-  if (!grows || is_system_table(access.table)) return {};
-  const Placement& placement = txn.placement(access);
+bool needs_room(const Access& access, const RowState& row) {
+  return access.change.kind != Change::Kind::kErase && !is_system_table(access.table) &&
+         (!row.stamp.present() || access.change.value.size() > std::max<size_t>(row.value_size, 8));
+}
+
+Result<void> check_room(const Txn& txn, const Placement& placement) {
   for (const auto* nodes : {&placement.owners, &placement.followers}) {
     for (const NodeId node : *nodes) {
       if (txn.site.epochs.is_full(node)) return out_of_memory(node);
     }
   }
   return {};
+}
+
+[[gnu::always_inline]] inline Lock& sole_lock_of(Txn& txn, Access& access) {
+  if (access.locks.empty()) {
+    access.locks = {new (txn.allocate(sizeof(Lock)))
+                        Lock{&access, txn.placement(access).primary, false, access.row},
+                    1};
+  }
+  return access.locks.front();
 }
 
 bool holds_all(const Access& access) {
@@ -246,7 +258,8 @@ Result<void> lock_without_waiting(Txn& txn, std::span<Access* const> accesses) {
   }
   for (Access* access : accesses) {
     if (!needs_lock(*access)) continue;
-    for (Lock& lock : locks_of(txn, *access)) {
+    const bool sole = txn.placement(*access).owners.size() == 1;
+    for (Lock& lock : sole ? std::span(&sole_lock_of(txn, *access), 1) : locks_of(txn, *access)) {
       if (lock.held) continue;
       const LockResult result = lock_here(txn, lock);
       if (result != LockResult::kHeld) return result_of(txn, result, lock);
@@ -262,6 +275,7 @@ Result<void> lock_writes(Txn& txn) {
 }
 
 Result<void> check_writes(Txn& txn) {
+  const Placement* has_room = nullptr;
   for (Access* access : txn.writes) {
     if (!access->written()) continue;
     for (const Lock& lock : access->locks) {
@@ -275,7 +289,10 @@ Result<void> check_writes(Txn& txn) {
       txn.floor = std::max(txn.floor, now.version());
     }
     if (access->change.kind == Change::Kind::kAdd) TACTUS_TRY(take_sum(txn, *access));
-    TACTUS_TRY(check_room(txn, *access, access->locks.front().row));
+    if (access->placement != has_room && needs_room(*access, access->locks.front().row)) {
+      TACTUS_TRY(check_room(txn, *access->placement));
+      has_room = access->placement;
+    }
   }
   return {};
 }
@@ -319,7 +336,9 @@ void add_turn(Footprint& footprint) {
 }
 
 void release_locks(Txn& txn) {
-  for (Lock* lock : txn.locks) release(txn, *lock);
+  for (Lock* lock : txn.locks) {
+    if (lock->held) release(txn, *lock);
+  }
   txn.locks.clear();
 }
 

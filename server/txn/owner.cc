@@ -1,15 +1,14 @@
 #include "server/txn/owner.h"
 
-#include <array>
+#include <tuple>
 
 #include "common/random.h"
-#include "common/routing.h"
 #include "server/store/remote_hash.h"
+#include "server/store/short_hash.h"
 
 namespace tactus {
 namespace {
 
-constexpr size_t kScanBatch = 64;
 constexpr size_t kPageBytes = size_t{1} << 20;
 
 HashedKey take_key(Reader& request) {
@@ -19,7 +18,7 @@ HashedKey take_key(Reader& request) {
 
 }  // namespace
 
-void RangeDigest::add(uint64_t key_hash, Stamp stamp) {
+[[gnu::always_inline]] inline void RangeDigest::add(uint64_t key_hash, Stamp stamp) {
   newest = std::max(newest, stamp.version());
   const uint64_t term = mix(key_hash + stamp.word());
   if (stamp.present()) {
@@ -66,43 +65,66 @@ RowState Owner::check(const Query& query, HashedKey key) {
   return {};
 }
 
+// Writes the row after the end of `rows`, and advances past it if it belongs in the page. Its key
+// lasts until the next call. Nothing if the row has been freed.
+[[gnu::always_inline]] inline std::optional<RowView> Owner::append_row(const Query& query,
+                                                                       RowRef ref, Buffer& rows) {
+  const RowGlimpse glimpse(ref);
+  if (glimpse.usable() && glimpse.stamp.epoch() <= query.snapshot) {
+    char* const key =
+        write_varint(rows.room(glimpse.slot_size + 2 * kMaxVarintBytes), glimpse.key_size);
+    glimpse.copy_key(key);
+    char* end = nullptr;
+    if (query.wants_values && glimpse.stamp.present()) {
+      char* const value = write_varint(key + glimpse.key_size, glimpse.value_size);
+      glimpse.copy_value(value);
+      end = value + glimpse.value_size;
+    }
+    if (glimpse.unchanged()) {
+      if (end != nullptr) rows.advance_to(end);
+      return RowView{glimpse.stamp, {key, glimpse.key_size}};
+    }
+  }
+  const auto row = reader_.read(ref, query.wants_values ? RowParts::kKeyAndValue : RowParts::kKey,
+                                query.snapshot);
+  if (row && query.wants_values && row->stamp.present()) {
+    rows.put_sized(row->key);
+    rows.put_sized(row->value);
+  }
+  return row;
+}
+
 ScanSummary Owner::scan(const Query& query, const Range& range, Buffer& rows) {
   IndexCache::Entry& entry = writer_.indexes().get(query.table, query.partition);
   if (query.extend_to != Version{}) raise_to(entry.index->gap_rts, query.extend_to);
-  const RowParts parts = query.wants_values ? RowParts::kKeyAndValue : RowParts::kKey;
   const size_t full = rows.size() + kPageBytes;
   size_t wanted = query.wants_values ? range.limit : Range().limit;
   ScanSummary summary;
   Range rest = range;
-  std::array<RowRef, kScanBatch> found;
-  for (size_t asked = std::min(wanted, kScanBatch);; asked = kScanBatch) {
-    const size_t count = entry.index->scan(rest, {found.data(), asked}, entry.hint);
-    bool interrupted = false;
-    bool moved = false;
-    for (size_t i = 0; i < count && !interrupted; ++i) {
-      const RowRef ref = found[i];
+  for (size_t asked = std::min(wanted, found_.size());; asked = found_.size()) {
+    const size_t count = entry.index->scan(rest, {found_.data(), asked}, entry.hint);
+    const std::tuple before(summary, wanted, rows.size());
+    std::string_view last_key;
+    size_t done = 0;
+    for (; done < count; ++done) {
+      const RowRef ref = found_[done];
       if (query.extend_to != Version{}) raise_to(ref.row->rts, query.extend_to);
-      const bool locked = words_.is_locked(ref.row->lock.load(), query.lock);
-      const auto row = reader_.read(ref, parts, query.snapshot);
-      // The key may have a new row by now, which this batch has missed.
-      interrupted = !row;
-      if (interrupted) break;
-      summary.locked |= locked;
-      summary.digest.add(hash_key(row->key), row->stamp);
-      if (query.wants_values && row->stamp.present()) {
-        rows.put_sized(row->key);
-        rows.put_sized(row->value);
-        if (--wanted == 0 || rows.size() >= full) return summary;
-      }
-      resume_.assign(row->key);
-      moved = true;
+      summary.locked |= words_.is_locked(ref.row->lock.load(), query.lock);
+      const auto row = append_row(query, ref, rows);
+      if (!row) break;
+      summary.digest.add(hash_short(last_key = row->key), row->stamp);
+      if (query.wants_values && row->stamp.present() && (--wanted == 0 || rows.size() >= full))
+        return summary;
     }
-    summary.exhausted =
-        (count < asked && !interrupted) || (moved && range.reverse && resume_.empty());
+    if (done < count) {  // The freed row's key may have a new row, which this batch has missed.
+      std::tie(summary, wanted, std::ignore) = before;
+      rows.advance_to(rows.data() + std::get<2>(before));
+      continue;
+    }
+    summary.exhausted = count < asked || (range.reverse && last_key.empty());
     if (summary.exhausted != 0) return summary;
-    if (!moved) continue;
-    if (!range.reverse) resume_ += '\0';
-    bound_.swap(resume_);
+    bound_.assign(last_key);
+    if (!range.reverse) bound_ += '\0';
     (range.reverse ? rest.to : rest.from) = bound_;
   }
 }

@@ -1,6 +1,7 @@
 // What a node's own CPU does to its rows, for its transactions and for its peers'.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <optional>
 #include <vector>
@@ -96,10 +97,15 @@ class Owner {
   // look first.
   LockResult lock(const Query& query, HashedKey key, size_t value_size, RowState& state);
 
+  // As lock(), for the usual case: the row is where `state` says, and its lock word is zero.
+  // Otherwise false, with nothing changed. Needs the CPU's atomics.
+  bool lock_quickly(uint64_t lock, RowState& state) const;
+
   // Answers any request but kCopy.
   void serve(RequestKind kind, Reader& request, Buffer& reply);
 
  private:
+  std::optional<RowView> append_row(const Query& query, RowRef ref, Buffer& rows);
   LockResult lock_found(RowRef ref, uint64_t lock, RowState& state, bool& freed) const;
   void describe(RowRef ref, RowState& state) const;
 
@@ -108,8 +114,8 @@ class Owner {
   RowReader reader_;
   const LockWords& words_;
   bool cpu_atomics_;
-  std::string resume_;  // The last key that a scan has seen.
-  std::string bound_;   // Where its next batch begins.
+  std::array<RowRef, 64> found_;  // A scan's batch.
+  std::string bound_;             // Where its next batch begins.
   Buffer rows_;
 };
 
@@ -131,6 +137,25 @@ inline void Owner::describe(RowRef ref, RowState& state) const {
   state.incarnation = ref.incarnation;
   state.slot_size = ref.row->slot_size.load(std::memory_order_relaxed);
   state.value_size = ref.row->value_size.load(std::memory_order_relaxed);
+}
+
+inline bool Owner::lock_quickly(uint64_t lock, RowState& state) const {
+  if (state.offset == Offset{}) return false;
+  const RowRef ref = ref_of(state);
+  Row& row = *ref.row;
+  if (uint64_t free = 0; !row.lock.compare_exchange_strong(free, lock)) return false;
+  const Version rts{row.rts.load()};
+  const Stamp stamp = row.stamp();
+  const uint32_t value_size = row.value_size.load(std::memory_order_relaxed);
+  if (!ref.current()) {
+    row.lock.compare_exchange_strong(lock, 0);
+    return false;
+  }
+  state.rts = rts;
+  state.stamp = stamp;
+  state.value_size = value_size;
+  state.locked = 0;
+  return true;
 }
 
 inline std::optional<RowState> Owner::inspect(RowRef ref, uint64_t lock, Version extend_to) const {

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/routing.h"
+#include "server/store/tree_key.h"
 #include "server/txn/fetch.h"
 
 namespace tactus {
@@ -21,9 +22,15 @@ struct Source {
   Entry head;
   Reader unread{{}};
 
-  void advance() {
+  [[gnu::always_inline]] std::string_view take() {
+    const std::string_view bytes = unread.rest();
+    const bool is_short = !bytes.empty() && static_cast<unsigned char>(bytes[0]) < 0x80;
+    return is_short ? unread.take(unread.take(1)[0]) : unread.sized();
+  }
+
+  [[gnu::always_inline]] void advance() {
     has_head = !unread.empty();
-    if (has_head) head = {unread.sized(), unread.sized()};
+    if (has_head) head = {take(), take()};
   }
 };
 
@@ -85,6 +92,10 @@ class Scan {
   std::span<const Entry> merge() {
     const std::span<const Access*> own = own_writes();
     List<Entry> rows(txn_);
+    if (own.empty() && sources_.size() == 1) {
+      for (Source& only = sources_[0]; only.has_head && rows.size() < range_.limit; only.advance())
+        rows.push(only.head);
+    }
     for (size_t next_own = 0; rows.size() < range_.limit;) {
       Source* const source = first_source(range_.limit - rows.size());
       const Access* const write = next_own < own.size() ? own[next_own] : nullptr;
@@ -110,9 +121,10 @@ class Scan {
 
   std::span<const Access*> own_writes() {
     List<const Access*> own(txn_);
+    const KeySlice from = KeySlice::of(range_.from);
     for (const Access* write : txn_.writes) {
-      if (write->table == table_ && write->written() && contains(range_, write->key.bytes))
-        own.push(write);
+      if (write->table != table_ || KeySlice::of(write->key.bytes).surely_below(from)) continue;
+      if (write->written() && contains(range_, write->key.bytes)) own.push(write);
     }
     std::sort(own.items().begin(), own.items().end(),
               [this](const Access* left, const Access* right) {
@@ -132,8 +144,9 @@ class Scan {
   }
 
   bool is_here(const Source& source) const {
-    return wants_values_ ? reads_here(txn_, source.partition, txn_.mode.snapshot)
-                         : txn_.site.layout[source.partition].role == Role::kPrimary;
+    const Placement& placement = txn_.site.layout[source.partition];
+    return wants_values_ ? reads_here(txn_, placement, txn_.mode.snapshot)
+                         : placement.role == Role::kPrimary;
   }
 
   void fill(std::span<Source> sources, size_t rows) {

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <memory>
+#include <utility>
 #include <vector>
 
 namespace tactus {
@@ -15,13 +16,12 @@ class Scratch {
   bool fits(size_t size) const { return size <= static_cast<size_t>(end_ - next_); }
   size_t capacity() const { return capacity_; }
 
-  // Aligned to 8 bytes.
-  char* allocate(size_t size) {
-    if (!fits(size)) add_block(std::max(rounded(size), std::min(capacity_, kMaxBlockBytes)));
-    char* const start = next_;
-    next_ += rounded(size);
-    return start;
+  void make_room(size_t size) {
+    add_block(std::max(rounded(size), std::min(capacity_, kMaxBlockBytes)));
   }
+
+  // Aligned to 8 bytes. The size fits().
+  char* take(size_t size) { return std::exchange(next_, next_ + rounded(size)); }
 
   // Keeps one block, as large as the last run needed within reason.
   void reset() {

@@ -59,6 +59,7 @@ struct Site {
   LocationCache locations{size_t{1} << (chaos != nullptr ? 6 : 18)};
   std::map<std::pair<TableId, PartitionId>, HashShape> shapes;  // Of peers' hash tables.
   ExtensionCache extensions;
+  Prefetches burst;
   Buffer page;  // For a scan, between two waits.
 };
 

@@ -3,38 +3,36 @@
 #include <tuple>
 
 #include "server/txn/region.h"
-#include "tactus/limits.h"
 
 namespace tactus {
 namespace {
 
-constexpr size_t kInitialSlots = 1024;
+constexpr size_t kFirstSlots = 256;
+constexpr size_t kSlotGrowth = 8;
+constexpr size_t kKeptSlots = kFirstSlots * kSlotGrowth * kSlotGrowth;
 constexpr size_t kMaxScratchBytes = size_t{2} << 30;
-
-size_t bytes_of(const Access& access) {
-  if (!access.written() || is_system_table(access.table)) return 0;
-  return access.key.bytes.size() + access.change.value.size();
-}
 
 }  // namespace
 
-Txn::Txn(Site& where) : site(where), round(where.peers), table_(kInitialSlots) {
+Txn::Txn(Site& where)
+    : site(where),
+      round(where.peers),
+      table_(kFirstSlots * kSlotGrowth),
+      slot_mask_(kFirstSlots - 1),
+      accesses_before_growth_(kFirstSlots / 2) {
   // The lists grow with the table, so that a hardware region need not allocate for them.
-  accesses.reserve(kInitialSlots / 2);
-  writes.reserve(kInitialSlots / 2);
-  locks.reserve(kInitialSlots / 2);
-  used_slots_.reserve(kInitialSlots / 2);
+  accesses.reserve(table_.size() / 2);
+  writes.reserve(table_.size() / 2);
+  locks.reserve(table_.size() / 2);
 }
 
 void Txn::begin(const RunMode& how) {
   mode = how;
   lock_word = site.words.next_lock();
-  if (table_.size() > 16 * kInitialSlots) {
-    table_ = std::vector<uint32_t>(kInitialSlots);
-  } else {
-    for (const uint32_t slot : used_slots_) table_[slot] = 0;
-  }
-  used_slots_.clear();
+  if (table_.size() > kKeptSlots) table_ = std::vector<uint32_t>(kKeptSlots);
+  std::fill_n(table_.begin(), kFirstSlots, 0);
+  slot_mask_ = kFirstSlots - 1;
+  accesses_before_growth_ = kFirstSlots / 2;
   accesses.clear();
   locks.clear();
   writes.clear();
@@ -58,61 +56,28 @@ void Txn::restart() {
   failure.reset();
 }
 
-[[gnu::always_inline]] inline size_t Txn::slot_of(TableId table, HashedKey key) const {
-  const size_t mask = table_.size() - 1;
-  for (size_t slot = (key.hash + raw(table) * size_t{37}) & mask;; slot = (slot + 1) & mask) {
-    if (table_[slot] == 0) return slot;
-    const Access& other = *accesses[table_[slot] - 1];
-    if (other.key.hash == key.hash && other.table == table && other.key.bytes == key.bytes)
-      return slot;
-  }
-}
-
-Access& Txn::access(TableId table, PartitionId partition, HashedKey key) {
-  if (accesses.size() * 2 >= table_.size()) grow_table();
-  const size_t slot = slot_of(table, key);
-  if (table_[slot] != 0) return *accesses[table_[slot] - 1];
-  char* const memory = allocate(sizeof(Access) + key.bytes.size());
-  write_raw(memory + sizeof(Access), key.bytes);
-  auto* added = new (memory) Access;
-  added->table = table;
-  added->partition = partition;
-  added->key = {{memory + sizeof(Access), key.bytes.size()}, key.hash};
-  accesses.push_back(added);
-  table_[slot] = static_cast<uint32_t>(accesses.size());
-  used_slots_.push_back(static_cast<uint32_t>(slot));
-  return *added;
-}
-
 void Txn::grow_table() {
-  leave_region();
-  table_.assign(table_.size() * 2, 0);
-  used_slots_.clear();
-  for (size_t i = 0; i < accesses.size(); ++i) {
-    const size_t slot = slot_of(accesses[i]->table, accesses[i]->key);
-    table_[slot] = static_cast<uint32_t>(i + 1);
-    used_slots_.push_back(static_cast<uint32_t>(slot));
+  const size_t slots = (slot_mask_ + 1) * (slot_mask_ + 1 < kKeptSlots ? kSlotGrowth : 2);
+  if (slots > table_.size()) {
+    leave_region();
+    table_.resize(slots);
   }
+  std::fill_n(table_.begin(), slots, 0);
+  slot_mask_ = slots - 1;
+  accesses_before_growth_ = slots / 2 - accesses.size();
+  for (uint32_t place = 0; const Access* each : accesses)
+    table_[slot_of(each->table, each->key)] = ++place;
 }
 
-void Txn::change(Access& access, const Change& change) {
-  if (open_marks_ > 0) {
-    if (undo_.size() == undo_.capacity()) leave_region();
-    undo_.push_back({&access, access.change});
-  }
-  if (!std::exchange(access.listed, true)) writes.push_back(&access);
-  set_change(access, change);
-  if (write_bytes > kMaxWriteBytes) {
-    stop({ErrorCode::kTooLarge,
-          fmt::format("the transaction writes more than the limit of {} bytes; split it",
-                      kMaxWriteBytes)});
-  }
+void Txn::note_undo(Access& access) {
+  if (undo_.size() == undo_.capacity()) leave_region();
+  undo_.push_back({&access, access.change});
 }
 
-[[gnu::always_inline]] inline void Txn::set_change(Access& access, const Change& change) {
-  write_bytes -= bytes_of(access);
-  access.change = change;
-  write_bytes += bytes_of(access);
+void Txn::stop_for_size() {
+  stop({ErrorCode::kTooLarge,
+        fmt::format("the transaction writes more than the limit of {} bytes; split it",
+                    kMaxWriteBytes)});
 }
 
 size_t Txn::mark() {
@@ -177,15 +142,16 @@ void Txn::stop(Error error) {
   throw Stopped{};
 }
 
-void Txn::check_growth(size_t size) {
+void Txn::grow_scratch(size_t size) {
   leave_region();
   // Once the procedure has been stopped, the commit still needs a little.
-  if (failure || (size <= kMaxScratchBytes && scratch_.capacity() <= kMaxScratchBytes - size))
-    return;
-  stop({ErrorCode::kTooLarge,
-        fmt::format(
-            "the transaction needs more than {} bytes of working memory; read less at a time",
-            kMaxScratchBytes)});
+  if (!failure && (size > kMaxScratchBytes || scratch_.capacity() > kMaxScratchBytes - size)) {
+    stop({ErrorCode::kTooLarge,
+          fmt::format(
+              "the transaction needs more than {} bytes of working memory; read less at a time",
+              kMaxScratchBytes)});
+  }
+  scratch_.make_room(size);
 }
 
 void Txn::end_region() { std::exchange(region, nullptr)->end(); }

@@ -8,6 +8,7 @@
 #include "server/txn/conflict_cause.h"
 #include "server/txn/scratch.h"
 #include "server/txn/site.h"
+#include "tactus/limits.h"
 #include "tactus/result.h"
 
 namespace tactus {
@@ -44,6 +45,7 @@ struct Access {
   bool confirmed = false;      // The protocol knows that `seen` holds, with no validation.
   bool listed = false;         // In Txn::writes.
   bool intends_write = false;  // By a declaration, or in an earlier run.
+  const Placement* placement = nullptr;
   HashedKey key;
   Stamp seen;
   std::string_view value;
@@ -108,7 +110,7 @@ class Txn {
   void restart();
 
   // Adds the key, copying it, if the transaction has not used it.
-  Access& access(TableId table, PartitionId partition, HashedKey key);
+  inline Access& access(TableId table, PartitionId partition, HashedKey key);
 
   void mark_read(Access& access) {
     access.read = true;
@@ -116,13 +118,13 @@ class Txn {
   }
 
   // A nested transaction begins with mark(), and either way ends with keep() or undo_to().
-  void change(Access& access, const Change& change);
+  inline void change(Access& access, const Change& change);
   size_t mark();
   void keep();
   void undo_to(size_t mark);
   void discard_writes();
 
-  const Placement& placement(const Access& access) const { return site.layout[access.partition]; }
+  const Placement& placement(const Access& access) const { return *access.placement; }
   bool is_local(const Access& access) const { return placement(access).role == Role::kPrimary; }
   Query query(TableId table, PartitionId partition) const {
     return {.table = table, .partition = partition, .lock = lock_word};
@@ -131,12 +133,14 @@ class Txn {
   Footprint footprint() const;
 
   char* allocate(size_t size) {
-    if (!scratch_.fits(size)) check_growth(size);
-    return scratch_.allocate(size);
+    if (!scratch_.fits(size)) [[unlikely]] {
+      grow_scratch(size);
+    }
+    return scratch_.take(size);
   }
-  std::string_view copy(std::string_view bytes) {
+  [[gnu::always_inline]] std::string_view copy(std::string_view bytes) {
     char* const copied = allocate(bytes.size());
-    write_raw(copied, bytes);
+    copy_short(copied, bytes);
     return {copied, bytes.size()};
   }
   template <typename T>
@@ -182,18 +186,71 @@ class Txn {
     Change change;
   };
 
-  size_t slot_of(TableId table, HashedKey key) const;
+  inline size_t slot_of(TableId table, HashedKey key) const;
   void grow_table();
-  void set_change(Access& access, const Change& change);
-  void check_growth(size_t size);
+  inline void set_change(Access& access, const Change& change);
+  void note_undo(Access& access);
+  [[noreturn]] void stop_for_size();
+  void grow_scratch(size_t size);
   void end_region();
 
   Scratch scratch_;
-  std::vector<uint32_t> table_;  // Open addressing; one more than a place in `accesses`.
-  std::vector<uint32_t> used_slots_;
+  // Open addressing; one more than a place in `accesses`. Each run starts with only the front of
+  // it, which stays in the CPU's cache.
+  std::vector<uint32_t> table_;
+  size_t slot_mask_;
+  size_t accesses_before_growth_;
   std::vector<Undo> undo_;
   unsigned open_marks_ = 0;
 };
+
+[[gnu::always_inline]] inline size_t Txn::slot_of(TableId table, HashedKey key) const {
+  size_t slot = (key.hash + raw(table) * size_t{37}) & slot_mask_;
+  for (; table_[slot] != 0; slot = (slot + 1) & slot_mask_) {
+    const Access& other = *accesses[table_[slot] - 1];
+    if (other.key.hash == key.hash && other.table == table &&
+        equal_short(other.key.bytes, key.bytes)) {
+      break;
+    }
+  }
+  return slot;
+}
+
+[[gnu::always_inline]] inline Access& Txn::access(TableId table, PartitionId partition,
+                                                  HashedKey key) {
+  if (accesses_before_growth_ == 0) [[unlikely]] {
+    grow_table();
+  }
+  uint32_t& place = table_[slot_of(table, key)];
+  if (place != 0) return *accesses[place - 1];
+  char* const memory = allocate(sizeof(Access) + key.bytes.size());
+  copy_short(memory + sizeof(Access), key.bytes);
+  auto* const added = new (memory) Access;
+  added->table = table;
+  added->partition = partition;
+  added->placement = &site.layout[partition];
+  added->key = {{memory + sizeof(Access), key.bytes.size()}, key.hash};
+  accesses.push_back(added);
+  place = static_cast<uint32_t>(accesses.size());
+  --accesses_before_growth_;
+  return *added;
+}
+
+[[gnu::always_inline]] inline void Txn::change(Access& access, const Change& change) {
+  if (open_marks_ > 0) note_undo(access);
+  if (!std::exchange(access.listed, true)) writes.push_back(&access);
+  set_change(access, change);
+  if (write_bytes > kMaxWriteBytes) stop_for_size();
+}
+
+[[gnu::always_inline]] inline void Txn::set_change(Access& access, const Change& change) {
+  if (!is_system_table(access.table)) {
+    const size_t key_size = access.key.bytes.size();
+    if (access.written()) write_bytes -= key_size + access.change.value.size();
+    if (change.kind != Change::Kind::kNone) write_bytes += key_size + change.value.size();
+  }
+  access.change = change;
+}
 
 inline Error conflict() { return {ErrorCode::kConflict, {}}; }
 

@@ -23,7 +23,7 @@ class Validation {
       if (!is_due(*access)) continue;
       if (!txn_.is_local(*access)) {
         ++remote;
-      } else if (!accept(*access, look_here(*access))) {
+      } else if (!surely_holds(*access) && !accept(*access, look_here(*access))) {
         txn_.blame = {ConflictCause::kReadChanged, access};
         return conflict();
       } else {
@@ -69,17 +69,26 @@ class Validation {
             site_.extensions.find(access.table, access.key.hash, access.seen) < time_);
   }
 
+  Version extension_for(PartitionId partition) const {
+    const Version further{raw(time_) + kSharedRowSlack};
+    return extends() && partition == kEverywhere && epoch_of(further) == epoch_ ? further : time_;
+  }
+
   Query query_for(TableId table, PartitionId partition) const {
     Query query = txn_.query(table, partition);
-    query.extend_to = time_;
-    if (extends() && partition == kEverywhere) {
-      const Version further{raw(time_) + kSharedRowSlack};
-      if (epoch_of(further) == epoch_) query.extend_to = further;
-    }
+    query.extend_to = extension_for(partition);
     return query;
   }
 
-  RowState look_here(const Access& access) {
+  // The usual case, in the same order of steps as look_here().
+  [[gnu::always_inline]] bool surely_holds(const Access& access) const {
+    if (!access.seen.present()) return false;
+    const RowRef ref = site_.owner.ref_of(access.row);
+    if (extends()) raise_to(ref.row->rts, extension_for(access.partition));
+    return ref.row->lock.load() == 0 && ref.row->stamp() == access.seen && ref.current();
+  }
+
+  [[gnu::noinline]] RowState look_here(const Access& access) {
     const Query query = query_for(access.table, access.partition);
     if (access.seen.present()) {
       if (const auto state =

@@ -9,8 +9,6 @@
 namespace tactus {
 namespace {
 
-constexpr size_t kGroup = 64;  // Records whose cache misses overlap.
-
 bool is_turn_of(const WriteRecord& operation, Stamp row) {
   if (operation.follows != Version{}) return row.version() == operation.follows;
   return row.epoch() < epoch_of(operation.version) &&
@@ -21,19 +19,18 @@ bool is_turn_of(const WriteRecord& operation, Stamp row) {
 
 Result<size_t> Applier::apply(std::string_view chunk, Epoch epoch, std::vector<WriteRecord>& early,
                               const Filter& wanted) {
-  std::array<WriteRecord, kGroup> group;
   size_t taken = 0;
   for (Reader in(chunk); !in.empty();) {
     size_t count = 0;
-    while (count < group.size() && !in.empty()) {
-      group[count] = decode_record(in, epoch);
+    while (count < group_.size() && !in.empty()) {
+      group_[count] = decode_record(in, epoch);
       if (!in.ok()) {
         return Error{ErrorCode::kCorrupt,
                      fmt::format("a write record of epoch {} is damaged", raw(epoch))};
       }
-      if (!wanted || wanted(group[count])) ++count;
+      if (!wanted || wanted(group_[count])) ++count;
     }
-    apply_group({group.data(), count}, early);
+    apply_group({group_.data(), count}, early);
     taken += count;
   }
   return taken;
@@ -54,16 +51,23 @@ Result<void> Applier::finish(std::vector<WriteRecord>& early) {
   return {};
 }
 
+// A tree's inserts mostly follow one another, and then the index's hint beats a search.
 void Applier::apply_group(std::span<const WriteRecord> records, std::vector<WriteRecord>& early) {
-  std::array<Probe, kGroup> probes;
-  for (size_t i = 0; i < records.size(); ++i) {
-    const WriteRecord& record = records[i];
-    probes[i] = {writer_.indexes().get(record.table, record.partition).index,
-                 {record.key, hash_short(record.key)}};
+  const auto is_searched = [](const WriteRecord& record) {
+    return !record.inserts || index_kind_of(record.table) == IndexKind::kHash;
+  };
+  size_t count = 0;
+  for (const WriteRecord& record : records) {
+    if (!is_searched(record)) continue;
+    probes_[count++] = {writer_.indexes().get(record.table, record.partition).index,
+                        {record.key, hash_short(record.key)}};
   }
-  find_all({probes.data(), records.size()});
-  for (size_t i = 0; i < records.size(); ++i) {
-    if (!apply_one(records[i], probes[i].key, probes[i].found)) early.push_back(records[i]);
+  find_all({probes_.data(), count});
+  const Probe* probe = probes_.data();
+  for (const WriteRecord& record : records) {
+    const Probe unsearched{.key = {record.key}};  // A tree has no use for the hash.
+    const Probe& row = is_searched(record) ? *probe++ : unsearched;
+    if (!apply_one(record, row.key, row.found)) early.push_back(record);
   }
 }
 

@@ -1,6 +1,7 @@
 // Applies write records by key: on a backup, in a rebuild and in recovery.
 #pragma once
 
+#include <array>
 #include <functional>
 #include <span>
 #include <vector>
@@ -34,6 +35,10 @@ class Applier {
 
   RowWriter& writer_;
   bool undoable_;
+
+  static constexpr size_t kGroup = 64;  // Records whose cache misses overlap.
+  std::array<WriteRecord, kGroup> group_;
+  std::array<Probe, kGroup> probes_;
 };
 
 }  // namespace tactus

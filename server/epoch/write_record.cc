@@ -10,6 +10,7 @@ namespace {
 
 constexpr uint8_t kKindMask = 3;
 constexpr uint8_t kOwnEpoch = 4;  // The version's epoch is stored, and is not the chunk's.
+constexpr uint8_t kInserts = 8;
 constexpr size_t kMaxFieldBytes = 1 + 8 * kMaxVarintBytes;
 
 uint64_t above_start(Version version, Epoch epoch) {
@@ -21,7 +22,8 @@ uint64_t above_start(Version version, Epoch epoch) {
 void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
   const bool own_epoch = epoch_of(record.version) != epoch;
   char* at = out.room(kMaxFieldBytes + record.key.size() + record.bytes.size());
-  *at++ = static_cast<char>(raw(record.kind) | (own_epoch ? kOwnEpoch : 0));
+  *at++ = static_cast<char>(raw(record.kind) | (own_epoch ? kOwnEpoch : 0) |
+                            (record.inserts ? kInserts : 0));
   at = write_varint(at, raw(record.table));
   at = write_varint(at, raw(record.partition));
   at = copy_short(write_varint(at, record.key.size()), record.key);
@@ -43,6 +45,7 @@ WriteRecord decode_record(Reader& in, Epoch epoch) {
   WriteRecord record;
   const auto tag = in.fixed<uint8_t>();
   record.kind = static_cast<WriteKind>(tag & kKindMask);
+  record.inserts = (tag & kInserts) != 0;
   record.table = static_cast<TableId>(in.varint());
   record.partition = static_cast<PartitionId>(in.varint());
   record.key = in.sized();
@@ -58,7 +61,7 @@ WriteRecord decode_record(Reader& in, Epoch epoch) {
   } else if (record.kind != WriteKind::kErase) {
     record.bytes = in.sized();
   }
-  if (tag > (kKindMask | kOwnEpoch) || record.partition > kEverywhere ||
+  if (tag > (kKindMask | kOwnEpoch | kInserts) || record.partition > kEverywhere ||
       record.key.size() > kMaxKeyBytes || record.offset + record.bytes.size() > kMaxValueBytes) {
     in.fail();
   }

@@ -20,6 +20,7 @@ enum class WriteKind : uint8_t {
 
 struct WriteRecord {
   WriteKind kind = WriteKind::kPut;
+  bool inserts = false;  // A hint: the key was absent at the primary.
   PartitionId partition{};
   TableId table{};
   std::string_view key;

@@ -46,11 +46,12 @@ WriteRecord record_of(const Txn& txn, const Access& access, Version version) {
     record.kind = WriteKind::kErase;
     return record;
   }
+  const Stamp before = access.locks.front().row.stamp;
+  record.inserts = !before.present();
   // A copy that is being rebuilt may not have the row that an operation would change.
   if (txn.site.settings.replication == ReplicationKind::kValues ||
       !txn.placement(access).rebuilding.empty())
     return record;
-  const Stamp before = access.locks.front().row.stamp;
   if (access.change.kind == Change::Kind::kAdd) {
     record.kind = WriteKind::kAdd;
     record.amount = access.change.amount;

@@ -20,7 +20,6 @@ enum class WriteKind : uint8_t {
 
 struct WriteRecord {
   WriteKind kind = WriteKind::kPut;
-  bool inserts = false;  // A hint: the key was absent at the primary.
   PartitionId partition{};
   TableId table{};
   std::string_view key;
@@ -30,6 +29,7 @@ struct WriteRecord {
   std::string_view bytes;
   uint32_t offset = 0;
   int64_t amount = 0;
+  bool inserts = false;  // A hint: the key was absent at the primary.
 
   // Operations depend on the row's value, so they are applied in order and exactly once.
   bool is_operation() const { return kind == WriteKind::kPatch || kind == WriteKind::kAdd; }

@@ -5,6 +5,7 @@ import csv
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,8 +40,10 @@ def figure_in(text: str, pattern: str) -> float:
 
 
 def silo_tpcc(program: Path, seconds: int) -> float:
-    done = output_of(program, "--verbose", "--bench", "tpcc", "--num-threads", 1,
-                     "--scale-factor", 1, "--runtime", seconds, "--numa-memory", "4G", "--pin-cpus")
+    with tempfile.TemporaryDirectory() as folder:  # It leaves a file where it runs.
+        done = output_of(program.resolve(), "--verbose", "--bench", "tpcc", "--num-threads", 1,
+                         "--scale-factor", 1, "--runtime", seconds, "--numa-memory", "4G",
+                         "--pin-cpus", cwd=Path(folder))
     return figure_in(done.stderr, r"agg_throughput: (\S+)")
 
 

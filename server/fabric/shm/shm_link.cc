@@ -67,12 +67,14 @@ bool ShmLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
   return false;
 }
 
+// The mapping outlasts the view, so this is what keeps an evicted node out of the arena.
+bool ShmLink::peer_is_in_view() {
+  if (reader_->ring().closed.load()) hang_up();
+  return !hung_up_;
+}
+
 bool ShmLink::perform_batch(std::span<const RemoteOp> ops) {
-  // The mapping outlasts the view, so this is what keeps an evicted node out of the arena.
-  if (hung_up_ || reader_->ring().closed.load()) {
-    hang_up();
-    return false;
-  }
+  if (!peer_is_in_view()) return false;
   char* arena = peer_arena_->base();
   for (const RemoteOp& op : ops) {
     if (!is_allowed(op, peer_arena_->size())) {
@@ -82,7 +84,8 @@ bool ShmLink::perform_batch(std::span<const RemoteOp> ops) {
     __builtin_prefetch(arena + raw(op.offset));
   }
   for (const RemoteOp& op : ops) perform(op, arena, op.result);
-  return true;
+  // This thread may have stood still in between, and then have read what a later view wrote.
+  return peer_is_in_view();
 }
 
 void ShmLink::send(std::string_view head, std::string_view body) {

@@ -54,6 +54,7 @@ class ShmLink : public LinkBase {
   };
 
   bool receive_now(FabricEvents& events);
+  bool peer_is_in_view();
   bool perform_batch(std::span<const RemoteOp> ops);
   void ring_bell();
 

@@ -21,6 +21,7 @@ std::string explain(const Trouble& trouble) {
     return fmt::format("no answer has come from {} for too long", name_nodes(trouble.stuck));
   }
   const auto& [from, to] = trouble.broken_paths.front();
+  if (from == to) return fmt::format("node {} cannot reach itself through its card", raw(from));
   return fmt::format("node {} cannot reach node {}", raw(from), raw(to));
 }
 
@@ -71,8 +72,9 @@ Trouble Leader::find_trouble(Instant& onset) {
   for (const NodeId node : record_.members) {
     const control::Pong& pong = sessions_.find(node)->pong;
     if (ViewNumber{pong.view()} != record_.view) continue;
+    // A node that takes its own locks through its card can lose the path to itself.
     for (const NodeId peer : record_.members) {
-      if (peer != node && std::ranges::count(pong.unreachable(), raw(peer)) != 0) {
+      if (std::ranges::count(pong.unreachable(), raw(peer)) != 0) {
         trouble.broken_paths.emplace_back(node, peer);
       }
     }

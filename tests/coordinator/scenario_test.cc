@@ -331,6 +331,16 @@ TEST_F(Scenario, ABrokenPathGetsANewViewAndThenAnEviction) {
   EXPECT_TRUE(cluster.becomes_healthy(40s));
 }
 
+TEST_F(Scenario, ABrokenLoopbackGetsANewViewAndThenAnEviction) {
+  cluster.truth.broken_paths = {{2, 2}};
+  ASSERT_TRUE(cluster.run_until([&] { return cluster.status().view() == 2; }, 200ms));
+  EXPECT_EQ(cluster.nodes[1]->view().members_size(), 3);
+  cluster.run_for(1s);
+  EXPECT_EQ(primaries_by_node(cluster.status()), (std::map<uint32_t, int>{{1, 6}, {3, 6}}));
+  cluster.truth.broken_paths.clear();
+  EXPECT_TRUE(cluster.becomes_healthy(40s));
+}
+
 TEST_F(Scenario, ANodeWithAHungDiskIsLeftOut) {
   cluster.nodes[3]->disk_hangs = true;
   cluster.run_for(9s);

@@ -100,7 +100,7 @@ void Round::wait() {
   }
   if (travelled) ++peers_.counts_.round_trips;
   if (awaited_ == 0) return;
-  peers_.parts_.endpoint.flush();
+  if (!peers_.traits().flush_late) peers_.parts_.endpoint.flush();
   waiter_ = &peers_.parts_.scheduler.current();
   while (awaited_ > 0) peers_.parts_.scheduler.suspend();
 }

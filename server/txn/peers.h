@@ -72,8 +72,8 @@ class Round {
   explicit Round(Peers& peers);
   Round(const Round&) = delete;
 
-  // A node's operations take effect after its earlier CASes, but after its earlier READs only
-  // across a fence, which costs a NIC a round trip. This node's may take effect at once.
+  // A READ takes effect after the node's earlier CASes. All else is ordered only across a fence,
+  // which costs a NIC a round trip. This node's operations may take effect at once.
   void read(NodeId node, Offset offset, size_t size, void* result);
   void cas(NodeId node, Offset offset, uint64_t expected, uint64_t desired, uint64_t* old);
   void fence();

@@ -12,8 +12,9 @@
 #include <filesystem>
 #include <iostream>
 
-#include "server/fabric/verbs/ports.h"
+#include "server/fabric/verbs/device.h"
 #include "tests/fabric/rig.h"
+#include "tests/fabric/verbs_faults.h"
 
 namespace tactus {
 
@@ -437,6 +438,8 @@ TEST_P(HostContract, AnIdleEndpointSleeps) {
     pollfd watched{two().endpoint().wait_fd(), POLLIN, 0};
     return poll(&watched, 1, 0) == 1;
   };
+  read_word(two(), kOne, 0);
+  if (!two().fabric->traits().cpu_atomics) read_word(two(), kTwo, 0);
   for (size_t round = 1; round <= 3; ++round) {
     read_word(one(), kTwo, 0);
     ASSERT_TRUE(rig.run_until([&] { return two().endpoint().arm() && !is_readable(); }));
@@ -564,7 +567,47 @@ TEST_P(HostContract, ViewsLeaveNoDescriptorBehind) {
   EXPECT_EQ(open_descriptors(), before);
 }
 
-class DeviceContract : public Contract {};
+class DeviceContract : public Contract {
+ protected:
+  ~DeviceContract() override { verbs_faults.clear(); }
+
+  // Node one's completion queue is too short for what node two then sends it.
+  void overrun_completions() {
+    start({kOne, kTwo});
+    verbs_faults.completion_entries = 8;
+    rig.form_view();
+    verbs_faults.completion_entries = 0;
+    read_word(two(), kOne, 0);
+    one().paused = true;
+    for (int packet = 0; packet < 24 && !failed(two()); ++packet) {
+      two().endpoint().send(kOne, "more", {});
+      rig.run_until_quiet();
+    }
+    one().paused = false;
+    ASSERT_TRUE(rig.run_until([&] { return failed(one()); }));
+  }
+};
+
+// None on a host without a device; tests/rdma runs these in a guest that has one.
+std::vector<FabricChoice> rdma_choices() {
+  const Result<std::vector<RdmaPort>> ports = list_rdma_ports();
+  const Result<PortChoice> chosen = ports.ok() ? choose_rdma_port(*ports, {}) : ports.error();
+  if (!chosen.ok()) return {};
+  ibv_device_attr limits{};
+  const Handle<ibv_device*> devices(ibv_get_device_list(nullptr));
+  for (ibv_device** each = devices.get(); *each != nullptr; ++each) {
+    if (chosen->port.device != ibv_get_device_name(*each)) continue;
+    ibv_query_device(Handle<ibv_context>(ibv_open_device(*each)).get(), &limits);
+  }
+  std::vector<FabricChoice> choices{{"owner", FabricKind::kRdma, AtomicsMode::kOwner},
+                                    {"nic", FabricKind::kRdma, AtomicsMode::kNic},
+                                    {"mixed", FabricKind::kRdma, AtomicsMode::kMixed}};
+  std::erase_if(choices, [&](const FabricChoice& choice) {
+    return !choose_atomics(choice.atomics, limits.atomic_cap, {}).ok();
+  });
+  return choices;
+}
+
 GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(DeviceContract);
 
 TEST_P(DeviceContract, ACasUsesTheOwnersCpuOnlyWhereTheOwnerServesIt) {
@@ -580,6 +623,79 @@ TEST_P(DeviceContract, ACasUsesTheOwnersCpuOnlyWhereTheOwnerServesIt) {
   }
   ASSERT_TRUE(rig.run_until([&] { return old == 0; }));
   EXPECT_EQ(two().word(64).load(), 9U);
+  const VerbCounts verbs = one().endpoint().verbs();
+  const bool served = GetParam().atomics == AtomicsMode::kOwner;
+  EXPECT_EQ((std::array{verbs.reads, verbs.cases, verbs.sends, verbs.doorbells}),
+            (std::array<uint64_t, 4>{1, !served, served, 2}));
+}
+
+TEST_P(DeviceContract, RowReadsShareADoorbellAndTwoFences) {
+  form({kOne, kTwo});
+  read_word(one(), kTwo, 0);
+  constexpr uint64_t kRows = 20;
+  std::array<std::array<uint64_t, 3>, kRows> seen{};
+  for (uint64_t row = 0; row < kRows; ++row) {
+    two().word(64 * row) = 100 + row;
+    std::vector<RemoteOp> reads;
+    for (uint64_t& word : seen[row]) reads.push_back(RemoteOp::read(Offset{64 * row}, 8, &word));
+    one().post(kTwo, reads, row);
+  }
+  const std::vector<uint64_t>& tickets = one().seen().tickets;
+  ASSERT_TRUE(rig.run_until([&] { return tickets.size() == kRows; }));
+  for (uint64_t row = 0; row < kRows; ++row) EXPECT_EQ(std::ranges::count(seen[row], 100 + row), 3);
+  const VerbCounts verbs = one().endpoint().verbs();
+  EXPECT_EQ((std::array{verbs.reads, verbs.fences, verbs.doorbells}),
+            (std::array<uint64_t, 3>{1 + 3 * kRows, 2, 2}));
+}
+
+TEST_P(DeviceContract, APeerWithOtherAtomicsCostsOnlyItsLink) {
+  if (rdma_choices().size() == 1) GTEST_SKIP() << "this device has no atomics";
+  start({kOne, kThree});
+  rig.settings.rdma_atomics =
+      GetParam().atomics == AtomicsMode::kNic ? AtomicsMode::kOwner : AtomicsMode::kNic;
+  form({kTwo});
+  EXPECT_EQ(one().fabric->agreed(), three().fabric->agreed());
+  EXPECT_NE(one().fabric->agreed(), two().fabric->agreed());
+  ASSERT_TRUE(rig.run_until([&] { return failed(one()); }));
+  EXPECT_EQ(std::exchange(one().seen().failures, {}), std::vector{kTwo});
+  EXPECT_NE(one().seen().last_cause.find("node 2 has other atomics"), std::string::npos);
+  three().word(64) = 42;
+  EXPECT_EQ(read_word(one(), kThree, 64), 42U);
+}
+
+TEST_P(DeviceContract, ASilentPeerIsSoughtOnceAndNoCallerWaitsForIt) {
+  verbs_faults.peers_are_silent = true;
+  constexpr unsigned kWorkers = 3;
+  form({kOne, kTwo}, kWorkers);
+  rig.run_until_quiet();
+  rig.form_view(kWorkers);
+  const size_t links = one().fabric->traits().cpu_atomics ? 1 : 2;
+  const auto searches = static_cast<int>(4 * links);  // Of two nodes, in two views.
+  ASSERT_TRUE(rig.run_until([&] { return verbs_faults.waiting_searches >= searches; }));
+  verbs_faults.peers_are_silent = false;
+  for (const Recorder& seen : one().recorders) {
+    ASSERT_TRUE(rig.run_until([&] { return seen.failures.size() == links; }));
+    EXPECT_NE(seen.last_cause.find("cannot find a path"), std::string::npos) << seen.last_cause;
+  }
+  rig.nodes.clear();
+  EXPECT_EQ(verbs_faults.failed_searches, searches);
+}
+
+TEST_P(DeviceContract, ABrokenCompletionQueueFailsItsLinksUntilTheNextView) {
+  overrun_completions();
+  EXPECT_NE(one().seen().last_cause.find("CQ error"), std::string::npos) << one().seen().last_cause;
+  rig.form_view();
+  two().word(64) = 42;
+  EXPECT_EQ(read_word(one(), kTwo, 64), 42U);
+}
+
+TEST_P(DeviceContract, ADeadDeviceFailsItsLinksAndIsNotWaitedFor) {
+  verbs_faults.overrun_is_fatal = true;
+  overrun_completions();
+  one().mesh.reset();
+  const Result<void> checked = one().fabric->check();
+  ASSERT_NE(message_of(checked).find("restart the node"), std::string::npos);
+  EXPECT_EQ(checked.error().code, ErrorCode::kIo);
 }
 
 TEST_P(DeviceContract, ALostGreetingIsRepeated) {
@@ -592,9 +708,11 @@ TEST_P(DeviceContract, ALostGreetingIsRepeated) {
   const Instant flooded = host_clock().now() + std::chrono::seconds(1);
   ASSERT_TRUE(rig.run_until([&] { return host_clock().now() > flooded; }));
   must(three().mesh->connect(cards));
+  three().paused = false;
+  ASSERT_EQ(read_word(three(), kOne, 64), 0U);
   rig.run_until_quiet();
   must(two().mesh->connect(cards));
-  two().paused = three().paused = false;
+  two().paused = false;
   three().word(64) = 42;
   EXPECT_EQ(read_word(two(), kThree, 64), 42U);
 }
@@ -626,14 +744,6 @@ TEST_P(DeviceContract, ALowMemlockLimitIsNamedWithItsMend) {
   };
   EXPECT_EXIT(start_under_a_low_limit(), testing::ExitedWithCode(1),
               "the memlock limit is 0.1 MiB: set LimitMEMLOCK=infinity");
-}
-
-// None on a host without a device; tests/rdma runs these in a guest that has one.
-std::vector<FabricChoice> rdma_choices() {
-  const Result<std::vector<RdmaPort>> ports = list_rdma_ports();
-  if (!ports.ok() || !choose_rdma_port(*ports, {}).ok()) return {};
-  return {{"owner", FabricKind::kRdma, AtomicsMode::kOwner},
-          {"nic", FabricKind::kRdma, AtomicsMode::kNic}};
 }
 
 FabricChoice simulated(const char* name, const SimNetworkOptions& options) {

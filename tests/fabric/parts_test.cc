@@ -5,10 +5,12 @@
 #include <sys/socket.h>
 
 #include <array>
+#include <set>
 
 #include "server/fabric/conversation.h"
 #include "server/fabric/roster.h"
 #include "server/fabric/verbs/device.h"
+#include "server/fabric/verbs/op_queue.h"
 #include "tests/fabric/rig.h"
 
 namespace tactus {
@@ -231,6 +233,29 @@ TEST(Shm, APeerWithoutTheSecretIsHungUpOn) {
   EXPECT_TRUE(two.seen().messages.empty());
 }
 
+TEST(Shm, NoBatchCompletesWithWhatALaterViewWrote) {
+  Rig rig({.kind = FabricKind::kShm});
+  RigNode& one = rig.start(kOne);
+  RigNode& two = rig.start(kTwo);
+  // So long that the view nearly always ends inside it.
+  std::string filler(kMaxReadBytes, '\0');
+  std::vector<RemoteOp> batch(4000, RemoteOp::read(Offset{0}, filler.size(), filler.data()));
+  uint64_t seen = 0;
+  batch.push_back(RemoteOp::read(Offset{0}, sizeof seen, &seen));
+  for (uint64_t view = 1; view <= 5; ++view) {
+    two.word(0) = view;
+    rig.form_view();
+    one.post(kTwo, {batch.back()}, 1);
+    ASSERT_TRUE(rig.run_until([&] { return !one.seen().tickets.empty(); }));
+    const std::jthread owner([&] {
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+      two.mesh.reset();
+      two.word(0) = view + 1;
+    });
+    while (one.endpoint().post(kTwo, batch, 2)) ASSERT_EQ(seen, view);
+  }
+}
+
 Gid ipv4_gid(int index, GidKind kind, uint8_t last) {
   return {index, kind, {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 192, 0, 2, last}};
 }
@@ -270,6 +295,72 @@ TEST(Verbs, AnUnusableChoiceIsRefusedWithTheCandidates) {
 
 TEST(Verbs, NeverFallsBackToAnotherFabric) {
   EXPECT_SAYS(make_fabric({.fabric = FabricKind::kRdma}, {.rdma_device = "absent"}, {}), "RDMA");
+}
+
+TEST(Verbs, APathHasARoutingHeaderIfEitherEndNeedsOne) {
+  for (const bool here : {false, true}) {
+    for (const bool there : {false, true}) {
+      const ibv_ah_attr path = path_between({{.needs_global_route = here}, {.index = 3}},
+                                            {.gid = {9}, .needs_global_route = there}, {});
+      EXPECT_EQ(path.is_global, here || there);
+      EXPECT_EQ(path.grh.dgid.raw[0] + path.grh.sgid_index, here || there ? 12 : 0);
+    }
+  }
+}
+
+// "R" is a READ and "C" a CAS that starts a stage; "r" and "c" join one.
+void add_batch(OpQueue& queue, std::string_view letters, uint64_t ticket) {
+  std::vector<RemoteOp> ops;
+  for (const char letter : letters) {
+    ops.push_back(
+        {.kind = letter == 'C' || letter == 'c' ? RemoteOp::Kind::kCas : RemoteOp::Kind::kRead,
+         .may_pass_reads = letter == 'r' || letter == 'c'});
+  }
+  queue.add(ops, ticket);
+}
+
+// The tickets of all that may be posted, with "|" for a fence and "." for the end of a batch.
+std::string post_all(OpQueue& queue, std::vector<QueuedOp>& posted) {
+  std::string text;
+  while (queue.has_next()) {
+    const uint64_t ticket = queue.next().ticket;
+    const QueuedOp& op = posted.emplace_back(queue.pop());
+    text += (op.fenced ? "|" : "") + std::to_string(ticket) + (op.ends_batch ? "." : "");
+  }
+  return text;
+}
+
+TEST(Verbs, AFenceStandsWhereAQueuePairWouldKeepNoOrder) {
+  for (const auto& [letters, expected] : std::map<std::string, std::string>{{"Rrc", "111."},
+                                                                            {"RR", "1|1."},
+                                                                            {"RC", "1|1."},
+                                                                            {"CR", "11."},
+                                                                            {"CC", "1|1."},
+                                                                            {"Crcr", "1111."},
+                                                                            {"CRc", "11|1."},
+                                                                            {"CrR", "11|1."},
+                                                                            {"RCrR", "1|11|1."}}) {
+    OpQueue queue;
+    std::vector<QueuedOp> posted;
+    add_batch(queue, letters, 1);
+    EXPECT_EQ(post_all(queue, posted), expected) << letters;
+  }
+}
+
+TEST(Verbs, BatchesShareTheirFencesAndGatherBehindAWave) {
+  OpQueue queue;
+  std::vector<QueuedOp> posted;
+  add_batch(queue, "RRR", 1);
+  add_batch(queue, "Cr", 2);
+  add_batch(queue, "RrR", 3);
+  add_batch(queue, "RRR", 4);
+  EXPECT_EQ(post_all(queue, posted), "22.1334|13.4|1.4.");
+  add_batch(queue, "RR", 5);
+  add_batch(queue, "C", 6);
+  add_batch(queue, "RR", 7);
+  EXPECT_EQ(post_all(queue, posted), "6.");
+  for (const QueuedOp& op : posted) queue.retire(op);
+  EXPECT_EQ(post_all(queue, posted), "57|5.7.");
 }
 
 TEST(Verbs, CpuAndNicShareAWordOnlyWithGlobalAtomics) {
@@ -352,8 +443,8 @@ TEST(SimNetwork, ANicsCasLosesTheUpdatesOfACpu) {
 
 TEST(SimNetwork, AnOperationThatMayPassReadsDoes) {
   Simulation simulation({.tear_chance = 1});
-  std::array<int, 2> reads_that_saw{};
-  for (int round = 0; round < 50; ++round) {
+  std::set<std::array<uint64_t, 3>> outcomes;
+  for (int round = 0; round < 100; ++round) {
     std::array<uint64_t, 3> seen{};
     simulation.two.word(0) = 5;
     simulation.one.post(kTwo,
@@ -362,10 +453,10 @@ TEST(SimNetwork, AnOperationThatMayPassReadsDoes) {
                          RemoteOp::cas(Offset{0}, 0, 1, &seen[2]).passing_reads()},
                         1);
     simulation.run_until_quiet();
-    ASSERT_EQ(std::pair(seen[0], seen[2]), std::pair(uint64_t{5}, uint64_t{0}));
-    ++reads_that_saw.at(seen[1]);
+    outcomes.insert(seen);
   }
-  EXPECT_EQ(std::ranges::count(reads_that_saw, 0), 0);
+  // In order, past the READ, and past the CAS too. The READ never passes the first CAS.
+  EXPECT_EQ(outcomes, (std::set<std::array<uint64_t, 3>>{{5, 0, 0}, {5, 1, 0}, {5, 0, 5}}));
 }
 
 TEST(SimNetwork, ASilentCutHoldsTrafficInOrderAndAReportedOneBreaksIt) {

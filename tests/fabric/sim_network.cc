@@ -256,8 +256,10 @@ class SimNetwork::Wires {
   void reorder(std::vector<RemoteOp>& ops) {
     for (size_t next = 0, stage = 0; next < ops.size(); ++next) {
       if (!ops[next].may_pass_reads) stage = next;
-      for (size_t at = next;
-           at > stage && ops[at - 1].kind == RemoteOp::Kind::kRead && random_.chance(0.5); --at) {
+      const bool is_cas = ops[next].kind == RemoteOp::Kind::kCas;
+      for (size_t at = next; at > stage && (is_cas || ops[at - 1].kind == RemoteOp::Kind::kRead) &&
+                             random_.chance(0.5);
+           --at) {
         std::swap(ops[at], ops[at - 1]);
       }
     }

@@ -32,6 +32,7 @@ class CompletionQueue {
 
   // The completions last until the next call of this or arm().
   Result<std::span<const ibv_wc>> poll() {
+    if (error_ != 0) return device_->failure("wait for completions", error_);
     if (fetched_ == 0) fetch();
     const int count = std::exchange(fetched_, 0);
     if (count < 0) return device_->failure("poll a completion queue", EIO);
@@ -40,17 +41,15 @@ class CompletionQueue {
 
   // Returns false if poll() has something. Otherwise the next completion makes fd() readable.
   bool arm() {
-    if (fetched_ != 0) return false;
+    if (fetched_ != 0 || error_ != 0) return false;
     ibv_cq* queue = nullptr;
     void* context = nullptr;
     // A queue with an unacknowledged event cannot be destroyed.
     while (ibv_get_cq_event(channel_.get(), &queue, &context) == 0) ibv_ack_cq_events(queue, 1);
-    if (ibv_req_notify_cq(queue_.get(), 0) != 0) {
-      fetched_ = -1;
-    } else {
-      fetch();  // What came before the request raises no event.
-    }
-    return fetched_ == 0;
+    // A broken channel stays readable, and would keep the worker awake for nothing.
+    error_ = errno == EAGAIN ? ibv_req_notify_cq(queue_.get(), 0) : errno;
+    if (error_ == 0) fetch();  // What came before the request raises no event.
+    return fetched_ == 0 && error_ == 0;
   }
 
  private:
@@ -63,6 +62,7 @@ class CompletionQueue {
   Handle<ibv_cq> queue_;
   std::array<ibv_wc, 64> batch_{};
   int fetched_ = 0;
+  int error_ = 0;  // Of arm().
 };
 
 }  // namespace tactus

@@ -28,11 +28,10 @@ Result<void> check_room_to_pin(uint64_t bytes, const std::string& device) {
   }
   uint64_t kibibytes = 0;
   if (!(meminfo >> kibibytes) || bytes <= kibibytes << 10) return {};
-  return Error{
-      ErrorCode::kOutOfMemory,
-      fmt::format("cannot pin an arena of {} for {}, which does not page on demand: the host "
-                  "has {} available; lower memory_limit, which sizes the arena",
-                  in_mebibytes(bytes), device, in_mebibytes(kibibytes << 10))};
+  return Error{ErrorCode::kOutOfMemory,
+               fmt::format("cannot pin an arena of {} for {}: the host "
+                           "has {} available; lower memory_limit, which sizes the arena",
+                           in_mebibytes(bytes), device, in_mebibytes(kibibytes << 10))};
 }
 
 const char* name_of(AtomicsMode mode) {
@@ -58,6 +57,21 @@ Result<AtomicsMode> choose_atomics(AtomicsMode wanted, ibv_atomic_cap cap,
                                : "has no atomic operations; use \"owner\"")};
 }
 
+ibv_ah_attr path_between(const PortChoice& own, const NodeRoute& peer,
+                         const ClusterSettings& cluster) {
+  ibv_ah_attr path{.dlid = peer.lid,
+                   .sl = static_cast<uint8_t>(cluster.rdma_service_level),
+                   .port_num = static_cast<uint8_t>(own.port.number)};
+  if (own.port.needs_global_route || peer.needs_global_route != 0) {
+    path.is_global = 1;
+    std::memcpy(path.grh.dgid.raw, peer.gid.data(), peer.gid.size());
+    path.grh.sgid_index = static_cast<uint8_t>(own.gid.index);
+    path.grh.hop_limit = kHopLimit;
+    path.grh.traffic_class = static_cast<uint8_t>(cluster.rdma_traffic_class);
+  }
+  return path;
+}
+
 Result<std::unique_ptr<Device>> Device::open(const ClusterSettings& cluster,
                                              const NodeSettings& node, ExposedMemory arena) {
   std::unique_ptr<Device> device(new Device(cluster, node, arena));
@@ -75,13 +89,33 @@ Result<std::unique_ptr<Device>> Device::open(const ClusterSettings& cluster,
 
 Result<void> Device::choose_port() {
   TACTUS_TRY_ASSIGN(const std::vector<RdmaPort> ports, list_rdma_ports());
-  TACTUS_TRY_ASSIGN(choice_, choose_rdma_port(ports, node_));
-  node_.rdma_device = name();  // The arena is registered with this one for good.
+  TACTUS_TRY_ASSIGN(PortChoice choice, choose_rdma_port(ports, node_));
+  take_port(std::move(choice));
+  return {};
+}
+
+// The arena is registered with this device for good, and the nodes have agreed on the kind of GID.
+Result<void> Device::choose_port_again() {
+  TACTUS_TRY_ASSIGN(std::vector<RdmaPort> ports, list_rdma_ports(name()));
+  for (RdmaPort& port : ports) {
+    std::erase_if(port.gids, [&](const Gid& gid) { return gid.kind != route_.gid_kind; });
+    if (port.fault.empty() && port.gids.empty()) {
+      port.fault = fmt::format("has no {} GID", name_of(route_.gid_kind));
+    }
+  }
+  TACTUS_TRY_ASSIGN(PortChoice choice, choose_rdma_port(ports, node_));
+  if (describe(choice) != describe(choice_)) log_info("rdma: now on {}", describe(choice));
+  take_port(std::move(choice));
+  return {};
+}
+
+void Device::take_port(PortChoice choice) {
+  choice_ = std::move(choice);
   route_.gid = choice_.gid.bytes;
   route_.gid_kind = choice_.gid.kind;
   route_.lid = choice_.port.lid;
   route_.mtu = choice_.port.mtu;
-  return {};
+  route_.needs_global_route = choice_.port.needs_global_route;
 }
 
 Result<void> Device::open_context() {
@@ -94,6 +128,7 @@ Result<void> Device::open_context() {
   if (const int error = ibv_query_device_ex(context(), nullptr, &limits_)) {
     return failure("query the limits", error);
   }
+  TACTUS_TRY_ASSIGN(events_, EventWatch::start(context(), name()));
   domain_.reset(ibv_alloc_pd(context()));
   if (!domain_) return failure("allocate a protection domain", errno);
   return {};
@@ -114,27 +149,43 @@ Result<void> Device::register_arena() {
                     in_mebibytes(arena_.size), name(), in_mebibytes(limits().max_mr_size))};
   }
   const unsigned access = IBV_ACCESS_LOCAL_WRITE | remote_access();
-  const unsigned paged_ops =
-      IBV_ODP_SUPPORT_READ | (route_.atomics == AtomicsMode::kOwner ? 0 : IBV_ODP_SUPPORT_ATOMIC);
-  if ((limits_.odp_caps.general_caps & IBV_ODP_SUPPORT) != 0 &&
-      (limits_.odp_caps.per_transport_caps.rc_odp_caps & paged_ops) == paged_ops) {
+  // A page fault on the card stalls its queue pair for milliseconds, so paging is the last resort.
+  if (Result<void> pinned = pin_arena(access); !pinned.ok()) {
+    if (!can_page_on_demand()) return pinned;
     arena_region_.reset(
         ibv_reg_mr(domain(), arena_.base, arena_.size, access | IBV_ACCESS_ON_DEMAND));
+    if (!arena_region_) return pinned;
+    pages_on_demand_ = true;
+    log_warning("rdma: paging the arena on demand, which is slower: {}", pinned.error().message);
   }
-  pages_on_demand_ = arena_region_ != nullptr;
-  if (!pages_on_demand_) {
-    TACTUS_TRY(check_room_to_pin(arena_.size, name()));
-    arena_region_.reset(ibv_reg_mr(domain(), arena_.base, arena_.size, access));
-  }
-  if (!arena_region_) return registration_failure(arena_.size, errno);
   route_.arena_address = reinterpret_cast<uintptr_t>(arena_.base);
   route_.arena_bytes = arena_.size;
   route_.arena_key = arena_region_->rkey;
   return {};
 }
 
-Result<void> Device::refresh(size_t peer_pairs) {
-  TACTUS_TRY(choose_port());
+Result<void> Device::pin_arena(unsigned access) {
+  TACTUS_TRY(check_room_to_pin(arena_.size, name()));
+  arena_region_.reset(ibv_reg_mr(domain(), arena_.base, arena_.size, access));
+  if (!arena_region_) return registration_failure(arena_.size, errno);
+  return {};
+}
+
+bool Device::can_page_on_demand() const {
+  const unsigned ops =
+      IBV_ODP_SUPPORT_READ | (route_.atomics == AtomicsMode::kOwner ? 0 : IBV_ODP_SUPPORT_ATOMIC);
+  return (limits_.odp_caps.general_caps & IBV_ODP_SUPPORT) != 0 &&
+         (limits_.odp_caps.per_transport_caps.rc_odp_caps & ops) == ops;
+}
+
+Result<void> Device::refresh() {
+  TACTUS_TRY(events_->end_alarm());
+  const Result<void> chosen = choose_port_again();
+  if (chosen.ok()) return {};
+  return Error{ErrorCode::kUnavailable, chosen.error().message};
+}
+
+Result<void> Device::share_among(size_t peer_pairs) {
   int64_t depth = std::min<int64_t>(limits().max_qp_rd_atom, UINT8_MAX);
   if (limits().max_res_rd_atom > 0 && peer_pairs > 0) {
     depth = std::min(depth, limits().max_res_rd_atom / static_cast<int64_t>(peer_pairs));
@@ -180,20 +231,6 @@ Result<void> Device::modify(ibv_qp* pair, ibv_qp_attr attributes, unsigned mask)
   Error failed = failure("set up a queue pair", error);
   if ((mask & IBV_QP_AV) != 0) failed.message += "; check that rdma_gid has a route to the peer";
   return failed;
-}
-
-ibv_ah_attr Device::path_to(const NodeRoute& peer) const {
-  ibv_ah_attr path{.dlid = peer.lid,
-                   .sl = static_cast<uint8_t>(cluster_.rdma_service_level),
-                   .port_num = port()};
-  if (choice_.port.needs_global_route) {
-    path.is_global = 1;
-    std::memcpy(path.grh.dgid.raw, peer.gid.data(), peer.gid.size());
-    path.grh.sgid_index = static_cast<uint8_t>(choice_.gid.index);
-    path.grh.hop_limit = kHopLimit;
-    path.grh.traffic_class = static_cast<uint8_t>(cluster_.rdma_traffic_class);
-  }
-  return path;
 }
 
 Error Device::failure(std::string_view action, int error_number) const {

@@ -9,6 +9,7 @@
 
 #include "common/settings.h"
 #include "server/fabric/fabric.h"
+#include "server/fabric/verbs/event_watch.h"
 #include "server/fabric/verbs/handles.h"
 #include "server/fabric/verbs/ports.h"
 
@@ -23,6 +24,7 @@ struct NodeRoute {
   uint32_t responder_depth = 0;  // READs and CASes that each of its queue pairs serves at once.
   uint16_t lid = 0;
   uint8_t mtu = 0;
+  uint8_t needs_global_route = 0;
   GidKind gid_kind{};
   AtomicsMode atomics{};
 };
@@ -62,14 +64,20 @@ static_assert(sizeof(WorkId) == sizeof(ibv_wc::wr_id));
 Result<AtomicsMode> choose_atomics(AtomicsMode wanted, ibv_atomic_cap cap,
                                    const std::string& device);
 
+// With a routing header if either end needs one.
+ibv_ah_attr path_between(const PortChoice& own, const NodeRoute& peer,
+                         const ClusterSettings& cluster);
+
 class Device {
  public:
   static Result<std::unique_ptr<Device>> open(const ClusterSettings& cluster,
                                               const NodeSettings& node, ExposedMemory arena);
 
-  // Before each mesh: addresses may have changed since the last. `peer_pairs` is the number of its
-  // connected queue pairs, which share the device's resources.
-  Result<void> refresh(size_t peer_pairs);
+  // Between meshes: addresses may have changed. kUnavailable while no port is usable.
+  Result<void> refresh();
+
+  // Before each mesh, with the number of its connected queue pairs.
+  Result<void> share_among(size_t peer_pairs);
 
   const std::string& name() const { return choice_.port.device; }
   const ClusterSettings& cluster() const { return cluster_; }
@@ -80,6 +88,7 @@ class Device {
   ibv_pd* domain() const { return domain_.get(); }
   uint8_t port() const { return static_cast<uint8_t>(choice_.port.number); }
   unsigned remote_access() const;
+  const EventWatch& events() const { return *events_; }
 
   Result<RegisteredMemory> allocate(size_t bytes) const;
 
@@ -87,7 +96,7 @@ class Device {
   Result<Handle<ibv_qp>> create_queue_pair(ibv_qp_type type, ibv_cq* completions,
                                            ibv_qp_cap& capacity) const;
   Result<void> modify(ibv_qp* pair, ibv_qp_attr attributes, unsigned mask) const;
-  ibv_ah_attr path_to(const NodeRoute& peer) const;
+  ibv_ah_attr path_to(const NodeRoute& peer) const { return path_between(choice_, peer, cluster_); }
 
   Error failure(std::string_view action, int error_number) const;
 
@@ -96,8 +105,12 @@ class Device {
       : cluster_(std::move(cluster)), node_(std::move(node)), arena_(arena) {}
 
   Result<void> choose_port();
+  Result<void> choose_port_again();
+  void take_port(PortChoice choice);
   Result<void> open_context();
   Result<void> register_arena();
+  Result<void> pin_arena(unsigned access);
+  bool can_page_on_demand() const;
   Error registration_failure(uint64_t bytes, int error_number) const;
 
   ClusterSettings cluster_;
@@ -108,6 +121,7 @@ class Device {
   NodeRoute route_;
   bool pages_on_demand_ = false;
   Handle<ibv_context> context_;
+  std::unique_ptr<EventWatch> events_;
   Handle<ibv_pd> domain_;
   Handle<ibv_mr> arena_region_;
 };

@@ -50,11 +50,9 @@ Result<std::unique_ptr<Greeter>> Greeter::create(const Device& device, const Ros
   return greeter;
 }
 
-Result<void> Greeter::introduce(NodeId peer, const NodeRoute& route, uint32_t greeter_number) {
-  ibv_ah_attr path = device_.path_to(route);
-  Handle<ibv_ah> address(ibv_create_ah(device_.domain(), &path));
-  if (!address) return device_.failure("find a path to the peer", errno);
-  destinations_[peer] = {std::move(address), greeter_number};
+Result<void> Greeter::introduce(NodeId peer, std::shared_ptr<const Path> path,
+                                uint32_t greeter_number) {
+  destinations_[peer] = {std::move(path), greeter_number};
   return greet(peer, false);
 }
 
@@ -70,7 +68,7 @@ Result<void> Greeter::greet(NodeId peer, bool wants_answer) {
                       .num_sge = 1,
                       .opcode = IBV_WR_SEND,
                       .send_flags = IBV_SEND_SIGNALED};
-  request.wr.ud = {destination->second.address.get(), destination->second.number, kQueueKey};
+  request.wr.ud = {destination->second.path->address(), destination->second.number, kQueueKey};
   ibv_send_wr* refused = nullptr;
   if (const int error = ibv_post_send(pair_.get(), &request, &refused)) {
     return device_.failure("send a greeting", error);

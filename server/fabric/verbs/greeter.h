@@ -8,6 +8,7 @@
 
 #include "server/fabric/roster.h"
 #include "server/fabric/verbs/device.h"
+#include "server/fabric/verbs/path_finder.h"
 
 namespace tactus {
 
@@ -24,7 +25,8 @@ class Greeter {
 
   uint32_t number() const { return pair_->qp_num; }
 
-  Result<void> introduce(NodeId peer, const NodeRoute& route, uint32_t greeter_number);
+  // The path has been found.
+  Result<void> introduce(NodeId peer, std::shared_ptr<const Path> path, uint32_t greeter_number);
   Result<void> greet(NodeId peer, bool wants_answer);
 
   // Returns the peer that the completion shows to be ready, if any.
@@ -32,7 +34,7 @@ class Greeter {
 
  private:
   struct Destination {
-    Handle<ibv_ah> address;
+    std::shared_ptr<const Path> path;
     uint32_t number = 0;
   };
 

@@ -29,8 +29,7 @@ std::string address_of(const Gid& gid) {
 }
 
 std::string describe(const Gid& gid) {
-  constexpr std::array kNames{"InfiniBand", "RoCE v1", "RoCE v2"};
-  return fmt::format("GID {} ({}, {})", gid.index, kNames.at(raw(gid.kind)), address_of(gid));
+  return fmt::format("GID {} ({}, {})", gid.index, name_of(gid.kind), address_of(gid));
 }
 
 std::string describe(const std::vector<RdmaPort>& ports) {
@@ -119,12 +118,12 @@ std::string wishes_of(const NodeSettings& node) {
 
 }  // namespace
 
-Result<std::vector<RdmaPort>> list_rdma_ports() {
+Result<std::vector<RdmaPort>> list_rdma_ports(const std::string& device) {
   const Handle<ibv_device*> devices(ibv_get_device_list(nullptr));
   if (!devices && errno != ENOSYS) return system_failure("list the RDMA devices");
   std::vector<RdmaPort> ports;
   for (ibv_device** each = devices.get(); each != nullptr && *each != nullptr; ++each) {
-    add_ports(*each, ports);
+    if (device.empty() || device == ibv_get_device_name(*each)) add_ports(*each, ports);
   }
   if (!ports.empty()) return ports;
   return Error{
@@ -149,6 +148,10 @@ Result<PortChoice> choose_rdma_port(const std::vector<RdmaPort>& ports, const No
   if (best) return *best;
   return Error{ErrorCode::kIo, fmt::format("found no usable RDMA port{}; this host has {}",
                                            wishes_of(node), describe(ports))};
+}
+
+std::string_view name_of(GidKind kind) {
+  return std::array{"InfiniBand", "RoCE v1", "RoCE v2"}.at(raw(kind));
 }
 
 std::string describe(const PortChoice& choice) {

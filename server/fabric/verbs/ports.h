@@ -4,6 +4,7 @@
 #include <array>
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "common/settings.h"
@@ -34,12 +35,14 @@ struct PortChoice {
   Gid gid;
 };
 
-// Fails if there is none.
-Result<std::vector<RdmaPort>> list_rdma_ports();
+// Those of one device, or of all. Fails if there is none.
+Result<std::vector<RdmaPort>> list_rdma_ports(const std::string& device = {});
 
 // Honours rdma_device, rdma_port and rdma_gid, and among what is left prefers the GID that is the
 // node's own address. An error lists the candidates.
 Result<PortChoice> choose_rdma_port(const std::vector<RdmaPort>& ports, const NodeSettings& node);
+
+std::string_view name_of(GidKind kind);
 
 // Such as "mlx5_0 port 1 GID 3 (RoCE v2, 192.0.2.1)".
 std::string describe(const PortChoice& choice);

@@ -10,6 +10,7 @@
 #include "server/fabric/descriptor.h"
 #include "server/fabric/verbs/completion_queue.h"
 #include "server/fabric/verbs/greeter.h"
+#include "server/fabric/verbs/path_finder.h"
 #include "server/fabric/verbs/verbs_link.h"
 
 namespace tactus {
@@ -42,6 +43,7 @@ Result<Counterpart> read_card(const Roster& roster, NodeId peer, unsigned worker
   return found;
 }
 
+// The coordinator refuses such a node, by agreed(). Here it costs only its links.
 Result<void> check_match(const Roster& roster, NodeId peer, const NodeRoute& own,
                          const NodeRoute& other) {
   if ((own.atomics == AtomicsMode::kNic) != (other.atomics == AtomicsMode::kNic)) {
@@ -68,9 +70,11 @@ class VerbsEndpoint final : public LinkedEndpoint<VerbsLink> {
     const size_t entries = targets.size() * (depth + VerbsLink::kSlots) + greetings;
     TACTUS_TRY(completions_.open(device_, static_cast<int>(entries), worker_));
     TACTUS_TRY(poller_.watch(completions_.fd(), EPOLLIN, 0));
+    TACTUS_TRY(poller_.watch(device_.events().alarm_fd(), EPOLLIN, 0));
     TACTUS_TRY_ASSIGN(greeter_, Greeter::create(device_, roster_, worker_, completions_.get()));
     for (const NodeId peer : targets) {
-      TACTUS_TRY_ASSIGN(auto link, VerbsLink::create(peer, device_, completions_.get(), depth));
+      TACTUS_TRY_ASSIGN(auto link,
+                        VerbsLink::create(peer, device_, completions_.get(), depth, counts_));
       add_link(std::move(link));
     }
     return {};
@@ -85,50 +89,93 @@ class VerbsEndpoint final : public LinkedEndpoint<VerbsLink> {
     }
   }
 
-  Result<void> connect() {
-    for (const auto& link : links()) {
-      const NodeId peer = link->peer();
-      if (peer == roster_.plan().self) {
-        TACTUS_TRY(link->connect(device_.route(), link->address()));
-        link->start();
-        continue;
-      }
-      TACTUS_TRY_ASSIGN(const Counterpart other, read_card(roster_, peer, worker_));
-      TACTUS_TRY(check_match(roster_, peer, device_.route(), other.route));
-      link->fail_unless(link->connect(other.route, other.pair));
-      if (!link->failed()) link->fail_unless(greeter_->introduce(peer, other.route, other.greeter));
-    }
-    return roster_.peers().empty() ? Result<void>() : start_greeting_timer();
+  // The worker connects the link, in poll(), when the path has been found.
+  void approach(NodeId peer, const Result<std::shared_ptr<const Path>>& path) {
+    VerbsLink& link = *live_link(peer);
+    link.fail_unless(path.ok() ? aim(link, *path) : path.error());
   }
 
   bool poll(FabricEvents& events) override {
     if (links().empty()) return false;
+    const bool connected = !approaches_.empty() && connect_links();
     const Result<std::span<const ibv_wc>> batch = completions_.poll();
     if (batch.ok()) {
       for (const ibv_wc& completion : *batch) dispatch(completion, events);
-    } else {
-      for (const auto& link : links()) link->fail(batch.error().message);
     }
+    if (device_.events().alarmed()) fail_links(device_.events().cause());
+    if (!batch.ok()) fail_links(batch.error().message);
     const bool completed = batch.ok() && !batch->empty();
     if (greeting_timer_ && !completed) tend_greetings();
     const bool flushed = flush_links();
-    return report_failures(events) || completed || flushed;
+    const bool failed = report_failures(events);
+    if (links().empty()) stop_watching();
+    return failed || connected || completed || flushed;
   }
 
+  // A path that has been found, like the alarm, keeps wait_fd() readable by itself.
   bool arm() override {
-    if (links().empty()) {
-      // The flushed requests of failed links must not keep the worker awake.
-      if (greeter_) poller_.forget(completions_.fd());
-      greeting_timer_ = {};
-      return true;
-    }
+    if (links().empty()) return true;
     if (greeting_timer_) tend_greetings();
     return !flush_links() && !has_failure() && completions_.arm();
   }
 
+  VerbCounts verbs() const override { return counts_; }
   int wait_fd() const override { return poller_.fd(); }
 
  private:
+  struct Approach {
+    NodeId peer{};
+    uint32_t greeter = 0;
+    std::shared_ptr<const Path> path;
+  };
+
+  Result<void> aim(VerbsLink& link, const std::shared_ptr<const Path>& path) {
+    Counterpart other{device_.route(), 0, link.address()};
+    if (link.peer() != roster_.plan().self) {
+      TACTUS_TRY_ASSIGN(other, read_card(roster_, link.peer(), worker_));
+    }
+    link.aim(other.route, other.pair);
+    approaches_.push_back({link.peer(), other.greeter, path});
+    TACTUS_TRY(poller_.watch(path->fd(), EPOLLIN, 0));
+    return greeting_timer_ ? Result<void>() : start_greeting_timer();
+  }
+
+  bool connect_links() {
+    return 0 != std::erase_if(approaches_, [this](const Approach& approach) {
+             if (!approach.path->settled()) return false;
+             poller_.forget(approach.path->fd());
+             if (VerbsLink* link = live_link(approach.peer))
+               link->fail_unless(connect(*link, approach));
+             return true;
+           });
+  }
+
+  Result<void> connect(VerbsLink& link, const Approach& approach) {
+    if (approach.path->address() == nullptr) {
+      Error error = device_.failure("find a path to the peer", approach.path->error());
+      error.message += "; check that rdma_gid has a route to it";
+      return error;
+    }
+    TACTUS_TRY(link.connect());
+    if (link.peer() != roster_.plan().self) {
+      return greeter_->introduce(link.peer(), approach.path, approach.greeter);
+    }
+    link.note_peer_ready();
+    return {};
+  }
+
+  void fail_links(std::string_view cause) {
+    for (const auto& link : links()) link->fail(cause);
+  }
+
+  // With no link left, nothing must keep the worker awake: not even their flushed requests.
+  void stop_watching() {
+    for (const Approach& approach : approaches_) poller_.forget(approach.path->fd());
+    poller_.forget(completions_.fd());
+    poller_.forget(device_.events().alarm_fd());
+    poller_.forget(greeting_timer_.get());
+  }
+
   // Every request may complete, as all do after an error, and the queue must not overrun.
   Result<uint32_t> send_queue_depth(size_t links, uint32_t greetings) const {
     const ibv_device_attr& limits = device_.limits();
@@ -150,7 +197,7 @@ class VerbsEndpoint final : public LinkedEndpoint<VerbsLink> {
     }
     const Result<std::optional<NodeId>> ready = greeter_->complete(completion);
     for (const auto& link : links()) {
-      if (ready.ok() && *ready == link->peer()) link->start();
+      if (ready.ok() && *ready == link->peer()) link->note_peer_ready();
       if (!ready.ok() && !link->started()) link->fail(ready.error().message);
     }
   }
@@ -193,25 +240,29 @@ class VerbsEndpoint final : public LinkedEndpoint<VerbsLink> {
   Poller poller_;
   CompletionQueue completions_;
   std::unique_ptr<Greeter> greeter_;
-  Descriptor greeting_timer_;  // Until every peer has been heard.
+  std::vector<Approach> approaches_;
+  Descriptor greeting_timer_;  // Until every link has started.
   Duration waited_{};
+  VerbCounts counts_;
 };
 
 class VerbsMesh final : public Mesh {
  public:
-  explicit VerbsMesh(const MeshPlan& plan) : roster_(FabricKind::kRdma, plan) {}
+  VerbsMesh(const MeshPlan& plan, const Device& device, PathFinder& paths)
+      : roster_(FabricKind::kRdma, plan), device_(device), paths_(paths) {}
 
-  Result<void> open(Device& device) {
-    const MeshPlan& plan = roster_.plan();
-    const bool loopback = device.route().atomics == AtomicsMode::kNic;
-    const std::vector<NodeId>& targets = loopback ? plan.members : roster_.peers();
-    TACTUS_TRY(device.refresh(targets.size() * plan.workers));
-    detail_.put_fixed(device.route());
-    for (unsigned worker = 0; worker < plan.workers; ++worker) {
+  // The members that each worker has a link to.
+  const std::vector<NodeId>& targets() const {
+    return device_.route().atomics == AtomicsMode::kNic ? roster_.plan().members : roster_.peers();
+  }
+
+  Result<void> open() {
+    detail_.put_fixed(device_.route());
+    for (unsigned worker = 0; worker < roster_.plan().workers; ++worker) {
       TACTUS_TRY_ASSIGN(Poller poller, Poller::create());
       endpoints_.push_back(
-          std::make_unique<VerbsEndpoint>(device, roster_, worker, std::move(poller)));
-      TACTUS_TRY(endpoints_.back()->open(targets));
+          std::make_unique<VerbsEndpoint>(device_, roster_, worker, std::move(poller)));
+      TACTUS_TRY(endpoints_.back()->open(targets()));
       endpoints_.back()->write_card(detail_);
     }
     return {};
@@ -221,14 +272,29 @@ class VerbsMesh final : public Mesh {
 
   Result<void> connect(const std::map<NodeId, std::string>& cards) override {
     TACTUS_TRY(roster_.learn(cards));
-    for (const auto& endpoint : endpoints_) TACTUS_TRY(endpoint->connect());
+    for (const NodeId peer : targets()) {
+      const Result<std::shared_ptr<const Path>> path = find_path(peer);
+      for (const auto& endpoint : endpoints_) endpoint->approach(peer, path);
+    }
     return {};
   }
 
   Endpoint& endpoint(unsigned worker) override { return *endpoints_.at(worker); }
 
  private:
+  Result<std::shared_ptr<const Path>> find_path(NodeId peer) {
+    NodeRoute route = device_.route();
+    if (peer != roster_.plan().self) {
+      TACTUS_TRY_ASSIGN(const Counterpart other, read_card(roster_, peer, 0));
+      TACTUS_TRY(check_match(roster_, peer, route, other.route));
+      route = other.route;
+    }
+    return paths_.find(device_.domain(), device_.path_to(route));
+  }
+
   Roster roster_;
+  const Device& device_;
+  PathFinder& paths_;
   Buffer detail_;
   std::vector<std::unique_ptr<VerbsEndpoint>> endpoints_;
 };
@@ -237,18 +303,30 @@ class VerbsFabric final : public Fabric {
  public:
   explicit VerbsFabric(std::unique_ptr<Device> device)
       : device_(std::move(device)),
-        traits_{.one_sided = true, .cpu_atomics = device_->route().atomics != AtomicsMode::kNic} {}
+        traits_{.one_sided = true,
+                .cpu_atomics = device_->route().atomics != AtomicsMode::kNic,
+                .flush_late = true} {}
 
   FabricTraits traits() const override { return traits_; }
 
+  std::map<std::string, std::string> agreed() const override {
+    return {{"rdma_atomics", traits_.cpu_atomics ? "owner or mixed" : "nic"},
+            {"the kind of rdma_gid", std::string(name_of(device_->route().gid_kind))}};
+  }
+
+  Result<void> check() override { return device_->refresh(); }
+
   Result<std::unique_ptr<Mesh>> open(const MeshPlan& plan) override {
-    auto mesh = std::make_unique<VerbsMesh>(plan);
-    TACTUS_TRY(mesh->open(*device_));
+    TACTUS_TRY(device_->refresh());
+    auto mesh = std::make_unique<VerbsMesh>(plan, *device_, paths_);
+    TACTUS_TRY(device_->share_among(mesh->targets().size() * plan.workers));
+    TACTUS_TRY(mesh->open());
     return mesh;
   }
 
  private:
   std::unique_ptr<Device> device_;
+  PathFinder paths_;
   FabricTraits traits_;
 };
 

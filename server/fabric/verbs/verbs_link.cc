@@ -23,6 +23,9 @@ constexpr size_t kMemoryBytes = kReceiveSlots + VerbsLink::kSlots * kSlotBytes;
 constexpr uint32_t kPacketsPerSignal = 8;
 
 constexpr uint32_t kSequenceMask = (1U << 24) - 1;
+// A lost packet stalls its epoch for one time-out, 4.096 us << 14 = 67 ms, and a link fails after
+// seven. That evicts nobody: it only brings new queue pairs.
+constexpr uint8_t kAckTimeout = 14;
 constexpr uint8_t kRetries = 6;  // Soft-RoCE takes 7 to mean for ever.
 // Credits keep a receive posted, so a peer is "not ready" only while it pages memory in.
 constexpr uint8_t kEndlessNotReadyRetries = 7;
@@ -33,26 +36,22 @@ struct PacketHeader {
   uint32_t credits = 0;
 };
 
-// Each try waits 4.096 us << timeout. All of them take at most the coordinator's time-out, unless
-// that is so short that a busy network would fail.
-uint8_t ack_timeout(Duration failure_timeout) {
-  const auto units = static_cast<uint64_t>(failure_timeout.count()) / (kRetries + 1) / 4096;
-  return static_cast<uint8_t>(std::clamp(static_cast<int>(std::bit_width(units)) - 1, 14, 31));
-}
-
 }  // namespace
 
-VerbsLink::VerbsLink(NodeId peer, const Device& device, uint32_t depth, RegisteredMemory memory)
+VerbsLink::VerbsLink(NodeId peer, const Device& device, uint32_t depth, RegisteredMemory memory,
+                     VerbCounts& counts)
     : LinkBase(peer),
       device_(device),
       depth_(depth),
+      counts_(counts),
       memory_(std::move(memory)),
       conversation_(peer, device.arena()) {}
 
 Result<std::unique_ptr<VerbsLink>> VerbsLink::create(NodeId peer, const Device& device,
-                                                     ibv_cq* completions, uint32_t depth) {
+                                                     ibv_cq* completions, uint32_t depth,
+                                                     VerbCounts& counts) {
   TACTUS_TRY_ASSIGN(RegisteredMemory memory, device.allocate(kMemoryBytes));
-  std::unique_ptr<VerbsLink> link(new VerbsLink(peer, device, depth, std::move(memory)));
+  std::unique_ptr<VerbsLink> link(new VerbsLink(peer, device, depth, std::move(memory), counts));
   ibv_qp_cap capacity{.max_send_wr = depth, .max_recv_wr = kSlots};
   TACTUS_TRY_ASSIGN(link->pair_, device.create_queue_pair(IBV_QPT_RC, completions, capacity));
   link->inline_bytes_ = capacity.max_inline_data;
@@ -70,33 +69,39 @@ Result<std::unique_ptr<VerbsLink>> VerbsLink::create(NodeId peer, const Device& 
   return link;
 }
 
-Result<void> VerbsLink::connect(const NodeRoute& route, const PairAddress& address) {
+void VerbsLink::aim(const NodeRoute& route, const PairAddress& address) {
   peer_route_ = route;
-  peer_tag_ = address.tag;
+  peer_address_ = address;
   nic_does_cas_ =
       route.atomics != AtomicsMode::kOwner && device_.limits().atomic_cap != IBV_ATOMIC_NONE;
+}
+
+Result<void> VerbsLink::connect() {
+  const NodeRoute& route = peer_route_;
   TACTUS_TRY(
       device_.modify(pair_.get(),
                      {.qp_state = IBV_QPS_RTR,
                       .path_mtu = static_cast<ibv_mtu>(std::min(route.mtu, device_.route().mtu)),
-                      .rq_psn = address.first_sequence,
-                      .dest_qp_num = address.number,
+                      .rq_psn = peer_address_.first_sequence,
+                      .dest_qp_num = peer_address_.number,
                       .ah_attr = device_.path_to(route),
                       .max_dest_rd_atomic = static_cast<uint8_t>(device_.route().responder_depth),
                       .min_rnr_timer = kNotReadyPause},
                      IBV_QP_AV | IBV_QP_PATH_MTU | IBV_QP_DEST_QPN | IBV_QP_RQ_PSN |
                          IBV_QP_MAX_DEST_RD_ATOMIC | IBV_QP_MIN_RNR_TIMER));
   const auto initiator_depth = static_cast<uint32_t>(device_.limits().max_qp_init_rd_atom);
-  return device_.modify(
+  TACTUS_TRY(device_.modify(
       pair_.get(),
       {.qp_state = IBV_QPS_RTS,
        .sq_psn = address_.first_sequence,
        .max_rd_atomic = static_cast<uint8_t>(std::min(initiator_depth, route.responder_depth)),
-       .timeout = ack_timeout(device_.cluster().failure_timeout),
+       .timeout = kAckTimeout,
        .retry_cnt = kRetries,
        .rnr_retry = kEndlessNotReadyRetries},
       IBV_QP_SQ_PSN | IBV_QP_MAX_QP_RD_ATOMIC | IBV_QP_RETRY_CNT | IBV_QP_RNR_RETRY |
-          IBV_QP_TIMEOUT);
+          IBV_QP_TIMEOUT));
+  connected_ = true;
+  return {};
 }
 
 bool VerbsLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
@@ -110,14 +115,8 @@ bool VerbsLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
   // The owner serves the READs beside a CAS too: that keeps their order, in one round trip.
   if (has_cas && !nic_does_cas_) {
     conversation_.request(ops, ticket);
-    return false;
-  }
-  // A responder performs a CAS before all that follows it, but may put a READ off.
-  bool follows_read = false;
-  for (const RemoteOp& op : ops) {
-    const bool fenced = follows_read && !op.may_pass_reads;
-    waiting_.push({.op = op, .ticket = ticket, .fenced = fenced, .ends_batch = &op == &ops.back()});
-    follows_read = (follows_read && !fenced) || op.kind == RemoteOp::Kind::kRead;
+  } else {
+    waiting_.add(ops, ticket);
   }
   return false;
 }
@@ -125,12 +124,14 @@ bool VerbsLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
 bool VerbsLink::flush_now() {
   fail_unless(repost_receives());
   chain_length_ = 0;
+  chain_ends_a_batch_ = false;
   // Packets go first, to wait behind no new fence. Their slots keep them to half the queue.
   while (in_flight_.size() < depth_ && (add_packet() || add_operation())) {
   }
   if (chain_length_ == 0) return false;
   ibv_send_wr& last = chain_[chain_length_ - 1];
   if (last.opcode != IBV_WR_SEND) last.send_flags |= IBV_SEND_SIGNALED;
+  ++counts_.doorbells;
   ibv_send_wr* refused = nullptr;
   if (const int error = ibv_post_send(pair_.get(), chain_.data(), &refused)) {
     fail_unless(device_.failure("post to a send queue", error));
@@ -167,10 +168,11 @@ bool VerbsLink::add_packet() {
 
   const size_t slot = kSendSlots + packets_sent_++ % kSlots * kSlotBytes;
   const size_t size = sizeof(PacketHeader) + payload.size();
-  write_raw(write_fixed(memory_.at(slot), PacketHeader{peer_tag_, credits_owed_}), payload);
+  write_raw(write_fixed(memory_.at(slot), PacketHeader{peer_address_.tag, credits_owed_}), payload);
   conversation_.outgoing().pop(payload.size());
   credits_owed_ = 0;
   --credits_;
+  ++counts_.sends;
 
   ibv_send_wr& request = add_request(IBV_WR_SEND, memory_.piece(slot, size), {.is_packet = true});
   if (size <= inline_bytes_) request.send_flags |= IBV_SEND_INLINE;
@@ -179,18 +181,24 @@ bool VerbsLink::add_packet() {
 }
 
 bool VerbsLink::add_operation() {
-  if (waiting_.empty()) return false;
-  const uint32_t size = waiting_.front().op.size;
+  if (!waiting_.has_next()) return false;
+  const uint32_t size = waiting_.next().op.size;
   uint64_t landing =
       (landing_used_ + kLandingAlignment - 1) / kLandingAlignment * kLandingAlignment;
   if (const size_t left = kLandingBytes - landing % kLandingBytes; left < size) landing += left;
   if (landing + size - landing_freed_ > kLandingBytes) return false;
   landing_used_ = landing + size;
 
-  Work work = waiting_.pop();
-  work.landing = landing;
-  const RemoteOp& op = work.op;
+  const Work work{waiting_.pop(), landing};
+  // A batch that is done before a fence does not wait for what follows it.
+  if (work.queued.fenced && std::exchange(chain_ends_a_batch_, false)) {
+    chain_[chain_length_ - 1].send_flags |= IBV_SEND_SIGNALED;
+  }
+  chain_ends_a_batch_ |= work.queued.ends_batch;
+  const RemoteOp& op = work.queued.op;
   const bool is_read = op.kind == RemoteOp::Kind::kRead;
+  ++(is_read ? counts_.reads : counts_.cases);
+  counts_.fences += work.queued.fenced;
   ibv_send_wr& request = add_request(is_read ? IBV_WR_RDMA_READ : IBV_WR_ATOMIC_CMP_AND_SWP,
                                      memory_.piece(landing % kLandingBytes, size), work);
   const uint64_t address = peer_route_.arena_address + raw(op.offset);
@@ -199,7 +207,7 @@ bool VerbsLink::add_operation() {
   } else {
     request.wr.atomic = {address, op.expected, op.desired, peer_route_.arena_key};
   }
-  if (work.fenced) request.send_flags |= IBV_SEND_FENCE;
+  if (work.queued.fenced) request.send_flags |= IBV_SEND_FENCE;
   return true;
 }
 
@@ -235,10 +243,12 @@ void VerbsLink::retire_through(uint32_t number, FabricEvents& events) {
       ++packets_retired_;
       continue;
     }
-    write_raw(static_cast<char*>(work.op.result),
-              {memory_.at(work.landing % kLandingBytes), work.op.size});
-    landing_freed_ = work.landing + work.op.size;
-    if (work.ends_batch) events.on_complete(work.ticket);
+    const QueuedOp& done = work.queued;
+    write_raw(static_cast<char*>(done.op.result),
+              {memory_.at(work.landing % kLandingBytes), done.op.size});
+    landing_freed_ = work.landing + done.op.size;
+    waiting_.retire(done);
+    if (done.ends_batch) events.on_complete(done.ticket);
   }
 }
 
@@ -248,7 +258,7 @@ void VerbsLink::receive(uint32_t slot, uint32_t size, FabricEvents& events) {
   if (!packet.ok() || header.tag != address_.tag || header.credits > kSlots - credits_) {
     return fail("a packet was damaged or from another view");
   }
-  started_ = true;
+  peer_ready_ = true;
   credits_ += header.credits;
   fail_unless(conversation_.receive(packet.rest(), events));
   ++received_;  // Only now, because a handler may flush, which posts the slot again.

@@ -9,6 +9,7 @@
 #include "server/fabric/linked_endpoint.h"
 #include "server/fabric/queues.h"
 #include "server/fabric/verbs/device.h"
+#include "server/fabric/verbs/op_queue.h"
 
 namespace tactus {
 
@@ -29,14 +30,18 @@ class VerbsLink : public LinkBase {
 
   // It adds at most `depth + kSlots` entries to the completion queue.
   static Result<std::unique_ptr<VerbsLink>> create(NodeId peer, const Device& device,
-                                                   ibv_cq* completions, uint32_t depth);
+                                                   ibv_cq* completions, uint32_t depth,
+                                                   VerbCounts& counts);
 
   const PairAddress& address() const { return address_; }
 
-  // After this it can receive and serve. It sends only after start(), once the peer can too.
-  Result<void> connect(const NodeRoute& route, const PairAddress& address);
-  void start() { started_ = true; }
-  bool started() const { return started_; }
+  // After this it takes work, which waits until it has started.
+  void aim(const NodeRoute& route, const PairAddress& address);
+
+  // After this it can receive and serve. It starts to send once the peer can too.
+  Result<void> connect();
+  void note_peer_ready() { peer_ready_ = true; }
+  bool started() const { return connected_ && peer_ready_; }
 
   bool post(std::span<const RemoteOp> ops, uint64_t ticket);
   void send(std::string_view head, std::string_view body) { conversation_.send(head, body); }
@@ -44,24 +49,22 @@ class VerbsLink : public LinkBase {
 
   // Rings the doorbell once, for all that has room.
   bool flush() {
-    const bool idle = waiting_.empty() && conversation_.outgoing().empty() &&
+    const bool idle = !waiting_.has_next() && conversation_.outgoing().empty() &&
                       credits_owed_ < kSlots / 2 && reposted_ == received_;
-    return !idle && started_ && flush_now();
+    return !idle && started() && flush_now();
   }
 
   void complete(const ibv_wc& completion, FabricEvents& events);
 
  private:
   struct Work {
-    RemoteOp op;
-    uint64_t ticket = 0;
+    QueuedOp queued;
     uint64_t landing = 0;  // Where its result is in the ring; only grows.
     bool is_packet = false;
-    bool fenced = false;
-    bool ends_batch = false;
   };
 
-  VerbsLink(NodeId peer, const Device& device, uint32_t depth, RegisteredMemory memory);
+  VerbsLink(NodeId peer, const Device& device, uint32_t depth, RegisteredMemory memory,
+            VerbCounts& counts);
 
   bool flush_now();
   Result<void> repost_receives();
@@ -73,17 +76,19 @@ class VerbsLink : public LinkBase {
 
   const Device& device_;
   const uint32_t depth_;
+  VerbCounts& counts_;
   RegisteredMemory memory_;
   Handle<ibv_qp> pair_;  // Destroyed first, after which the device leaves the memory alone.
   uint32_t inline_bytes_ = 0;
   PairAddress address_;
   NodeRoute peer_route_;
-  uint32_t peer_tag_ = 0;
+  PairAddress peer_address_;
   bool nic_does_cas_ = false;
-  bool started_ = false;
+  bool connected_ = false;
+  bool peer_ready_ = false;
 
   Conversation conversation_;
-  Fifo<Work> waiting_;
+  OpQueue waiting_;
   Fifo<Work> in_flight_;  // The send queue, which completes in order.
   uint32_t retired_ = 0;
   uint64_t landing_used_ = 0;
@@ -96,6 +101,7 @@ class VerbsLink : public LinkBase {
   uint32_t reposted_ = 0;
 
   size_t chain_length_ = 0;
+  bool chain_ends_a_batch_ = false;  // Since its last fence.
   std::array<ibv_send_wr, kMaxDepth> chain_{};
   std::array<ibv_sge, kMaxDepth> pieces_{};
 };

@@ -82,17 +82,21 @@ std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterSt
   for (const NodeStatus& first : before.nodes) {
     for (const NodeStatus& last : after.nodes) {
       if (last.id != first.id || last.pid != first.pid || last.commits < first.commits) continue;
-      sum.commits += last.commits - first.commits;
-      sum.messages += last.messages - first.messages;
-      sum.remote_ops += last.remote_ops - first.remote_ops;
-      sum.round_trips += last.round_trips - first.round_trips;
+      for (const auto count :
+           {&NodeStatus::commits, &NodeStatus::messages, &NodeStatus::remote_ops,
+            &NodeStatus::round_trips, &NodeStatus::verb_reads, &NodeStatus::verb_cases,
+            &NodeStatus::verb_sends, &NodeStatus::verb_fences, &NodeStatus::doorbells}) {
+        sum.*count += last.*count - first.*count;
+      }
     }
   }
   if (sum.commits == 0) return std::nullopt;
   const auto each = [&](uint64_t count) {
     return static_cast<double>(count) / static_cast<double>(sum.commits);
   };
-  return FabricUse{each(sum.messages), each(sum.remote_ops), each(sum.round_trips)};
+  return FabricUse{each(sum.messages),    each(sum.remote_ops), each(sum.round_trips),
+                   each(sum.verb_reads),  each(sum.verb_cases), each(sum.verb_sends),
+                   each(sum.verb_fences), each(sum.doorbells)};
 }
 
 void compare_effects(const Description& workload, const Run& run, const Effects& before,

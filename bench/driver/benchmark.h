@@ -24,6 +24,12 @@ struct FabricUse {
   double messages = 0;
   double remote_ops = 0;
   double round_trips = 0;
+  // Only on the rdma fabric.
+  double verb_reads = 0;
+  double verb_cases = 0;
+  double verb_sends = 0;
+  double verb_fences = 0;
+  double doorbells = 0;
 };
 
 // Between two readings, on the nodes that ran throughout. Nothing if those committed nothing.

@@ -109,6 +109,13 @@ std::vector<std::pair<std::string, std::string>> summary_of(const Results& resul
                          fmt::format("{:.2f} round trips, {:.2f} READs and CASes and {:.2f} "
                                      "messages a transaction",
                                      use->round_trips, use->remote_ops, use->messages));
+      if (use->doorbells > 0) {
+        lines.emplace_back("verbs",
+                           fmt::format("{:.2f} READs, {:.2f} CASes and {:.2f} SENDs a transaction, "
+                                       "with {:.2f} fences and {:.2f} doorbells",
+                                       use->verb_reads, use->verb_cases, use->verb_sends,
+                                       use->verb_fences, use->doorbells));
+      }
     }
     lines.emplace_back("longest gap", fmt::format("{:.0f} ms without a commit",
                                                   in_ms(run.tally.longest_gap(run.elapsed))));
@@ -147,7 +154,12 @@ std::string as_json(const Results& results) {
   if (results.per_txn) {
     json["per_txn"] = {{"messages", rounded(results.per_txn->messages, 1e3)},
                        {"remote_ops", rounded(results.per_txn->remote_ops, 1e3)},
-                       {"round_trips", rounded(results.per_txn->round_trips, 1e3)}};
+                       {"round_trips", rounded(results.per_txn->round_trips, 1e3)},
+                       {"verb_reads", rounded(results.per_txn->verb_reads, 1e3)},
+                       {"verb_cases", rounded(results.per_txn->verb_cases, 1e3)},
+                       {"verb_sends", rounded(results.per_txn->verb_sends, 1e3)},
+                       {"verb_fences", rounded(results.per_txn->verb_fences, 1e3)},
+                       {"doorbells", rounded(results.per_txn->doorbells, 1e3)}};
   }
   json["rolled_back"] = tally.rolled_back;
   json["failed"] = Json::object();

@@ -39,6 +39,11 @@ Json json_of(const NodeStatus& node) {
           {"messages", node.messages},
           {"remote_ops", node.remote_ops},
           {"round_trips", node.round_trips},
+          {"verb_reads", node.verb_reads},
+          {"verb_cases", node.verb_cases},
+          {"verb_sends", node.verb_sends},
+          {"verb_fences", node.verb_fences},
+          {"doorbells", node.doorbells},
           {"progress", prose(node.progress)}};
 }
 

@@ -43,7 +43,12 @@ NodeStatus from_proto(const v1::NodeStatus& node) {
           .progress = node.progress(),
           .messages = node.messages(),
           .remote_ops = node.remote_ops(),
-          .round_trips = node.round_trips()};
+          .round_trips = node.round_trips(),
+          .verb_reads = node.verb_reads(),
+          .verb_cases = node.verb_cases(),
+          .verb_sends = node.verb_sends(),
+          .verb_fences = node.verb_fences(),
+          .doorbells = node.doorbells()};
 }
 
 ClusterStatus from_proto(const v1::ClusterStatus& message) {

@@ -147,6 +147,11 @@ void Leader::describe_node(NodeId node, v1::NodeStatus& status) {
   status.set_messages(session->pong.messages());
   status.set_remote_ops(session->pong.remote_ops());
   status.set_round_trips(session->pong.round_trips());
+  status.set_verb_reads(session->pong.verb_reads());
+  status.set_verb_cases(session->pong.verb_cases());
+  status.set_verb_sends(session->pong.verb_sends());
+  status.set_verb_fences(session->pong.verb_fences());
+  status.set_doorbells(session->pong.doorbells());
   status.set_progress(session->pong.progress());
   describe_load(session->pong, status);
   if (const std::optional<ClockBound> bound = session->clock.bound()) {

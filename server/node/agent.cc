@@ -111,7 +111,8 @@ bool Agent::take_message() {
 }
 
 bool Agent::advance_phase() {
-  if (phase_ == Phase::kInstalling && keeper_.installed_view() == layout_->view()) {
+  if (phase_ == Phase::kInstalling && keeper_.installed_view() == layout_->view() &&
+      fabric_fault_.empty()) {
     open_mesh();
     return true;
   }
@@ -161,7 +162,9 @@ void Agent::on_ping(const control::Ping& ping) {
     pong.set_rebuilt(core_.rebuild.durable);
     for (const NodeId peer : core_.unreachable()) pong.add_unreachable(raw(peer));
   }
-  if (!keeper_.folder_is_sound()) {
+  if (!fabric_fault_.empty()) {
+    pong.set_progress("waiting for the fabric: " + fabric_fault_);
+  } else if (!keeper_.folder_is_sound()) {
     pong.set_progress(fmt::format("{} bytes checked", core_.bytes_checked.load()));
   } else if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
     pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
@@ -188,6 +191,11 @@ void Agent::describe_load(control::Pong& pong) {
   pong.set_messages(counters.messages);
   pong.set_remote_ops(counters.remote_ops);
   pong.set_round_trips(counters.round_trips);
+  pong.set_verb_reads(counters.verb_reads);
+  pong.set_verb_cases(counters.verb_cases);
+  pong.set_verb_sends(counters.verb_sends);
+  pong.set_verb_fences(counters.verb_fences);
+  pong.set_doorbells(counters.doorbells);
   pong.mutable_latency_counts()->Add(call_times.counts.begin(), call_times.counts.end());
   for (const ContendedKey& key : most_contended(std::move(keys), kContendedKeysReported)) {
     control::ContendedKey& reported = *pong.add_contended();
@@ -220,6 +228,7 @@ void Agent::freeze() {
 void Agent::on_install(const control::View& view) {
   const ViewNumber number{view.number()};
   if (phase_ == Phase::kReady && number == layout_->view()) return send_ready();
+  if (phase_ == Phase::kInstalling && !fabric_fault_.empty()) check_fabric();
   if (phase_ != Phase::kFrozen || number <= frozen_view_) return;
   layout_ = layout_of(view, core_.self.id, core_.settings.workers);
   cluster_id_ = view.cluster_id();
@@ -230,10 +239,29 @@ void Agent::on_install(const control::View& view) {
 void Agent::open_mesh() {
   auto mesh = core_.world.fabric.open(
       {layout_->view(), core_.self.id, layout_->members(), core_.settings.workers});
-  if (!mesh.ok()) return core_.stop(Error{ErrorCode::kIo, mesh.error().message});
+  if (!mesh.ok()) return note_fabric_fault(mesh.error());
   mesh_ = std::move(mesh).value();
   phase_ = Phase::kReady;
   send_ready();
+}
+
+// The coordinator repeats what is not answered, which paces the retries.
+bool Agent::check_fabric() {
+  const Result<void> checked = core_.world.fabric.check();
+  if (!checked.ok()) {
+    note_fabric_fault(checked.error());
+  } else if (!std::exchange(fabric_fault_, {}).empty()) {
+    log_info("the fabric is back");
+  }
+  return checked.ok();
+}
+
+void Agent::note_fabric_fault(const Error& fault) {
+  if (fault.code != ErrorCode::kUnavailable)
+    return core_.stop(Error{ErrorCode::kIo, fault.message});
+  if (std::exchange(fabric_fault_, fault.message) != fault.message) {
+    log_warning("waiting for the fabric: {}", fault.message);
+  }
 }
 
 void Agent::on_start(const control::Start& start) {
@@ -278,6 +306,8 @@ void Agent::send_hello() {
   auto& agreed = *hello.mutable_agreed();
   agreed["protocol"] = name_of(settings.protocol);
   agreed["fabric"] = name_of(settings.fabric);
+  agreed["fabric format"] = std::to_string(kFabricFormat);
+  for (const auto& [name, value] : core_.world.fabric.agreed()) agreed[name] = value;
   agreed["workers"] = std::to_string(settings.workers);
   agreed["partitions"] = std::to_string(settings.partitions);
   for (const auto& [plugin, hash] : core_.world.library.plugin_hashes())
@@ -291,6 +321,7 @@ void Agent::send_hello() {
 }
 
 void Agent::send_frozen() {
+  if (!check_fabric()) return;  // So the others form their view without this node.
   control::NodeMessage message;
   control::Frozen& frozen = *message.mutable_frozen();
   frozen.set_view(raw(frozen_view_));

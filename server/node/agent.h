@@ -57,6 +57,8 @@ class Agent final : public Actor {
   void on_start(const control::Start& start);
   void freeze();
   void open_mesh();
+  bool check_fabric();
+  void note_fabric_fault(const Error& fault);
   void send(control::NodeMessage& message);
   void send_hello();
   void send_frozen();
@@ -85,6 +87,7 @@ class Agent final : public Actor {
   ViewNumber started_view_{};
   std::shared_ptr<const Layout> layout_;  // Of the latest view that it was told to install.
   std::unique_ptr<Mesh> mesh_;
+  std::string fabric_fault_;  // Why it cannot open one at present.
 };
 
 }  // namespace tactus

@@ -43,6 +43,12 @@ struct NodeCounters {
   uint64_t messages = 0;     // Sent on the fabric.
   uint64_t remote_ops = 0;   // READs and CASes.
   uint64_t round_trips = 0;  // Times that a transaction waited for its peers.
+  // As in VerbCounts.
+  uint64_t verb_reads = 0;
+  uint64_t verb_cases = 0;
+  uint64_t verb_sends = 0;
+  uint64_t verb_fences = 0;
+  uint64_t doorbells = 0;
 };
 
 // A node at one moment.

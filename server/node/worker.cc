@@ -12,6 +12,11 @@ NodeCounters& operator+=(NodeCounters& total, const NodeCounters& more) {
   total.messages += more.messages;
   total.remote_ops += more.remote_ops;
   total.round_trips += more.round_trips;
+  total.verb_reads += more.verb_reads;
+  total.verb_cases += more.verb_cases;
+  total.verb_sends += more.verb_sends;
+  total.verb_fences += more.verb_fences;
+  total.doorbells += more.doorbells;
   return total;
 }
 
@@ -82,6 +87,12 @@ NodeCounters Worker::counters() const {
 
 void Worker::publish_counters() {
   NodeCounters total = session_->counters();
+  const VerbCounts verbs = session_->endpoint().verbs();
+  total.verb_reads = verbs.reads;
+  total.verb_cases = verbs.cases;
+  total.verb_sends = verbs.sends;
+  total.verb_fences = verbs.fences;
+  total.doorbells = verbs.doorbells;
   total += before_session_;
   const std::lock_guard lock(counters_lock_);
   counters_ = total;

@@ -34,6 +34,7 @@ ulimit -l unlimited
 exec 3>/dev/ttyS1
 stty -opost <&3
 status=0
+export TACTUS_GUEST_INTERFACE=dummy0 # A test may take it down.
 HOME=/run TMPDIR=/run LANG=C.UTF-8 chroot /host /bin/bash -c "$(cat /command)" </dev/null >&3 2>&3 ||
   status=$?
 stty opost <&3 # Waits for the output.

@@ -25,8 +25,11 @@ class GrpcLink final : public CoordinatorLink {
   }
 
   ~GrpcLink() override {
-    reconnect();
-    while (stream_ != nullptr) events_.run_one(kRetryPause);
+    // A start or a read may still succeed after the cancellation, and its news must be dropped too.
+    while (stream_ != nullptr) {
+      reconnect();
+      events_.run_one(kRetryPause);
+    }
     events_.shut_down();
   }
 

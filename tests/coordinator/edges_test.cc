@@ -157,6 +157,23 @@ TEST_F(Grpc, CarriesMessagesInOrderAlsoJustBeforeAClose) {
   EXPECT_EQ(terms, expected);
 }
 
+// A read of a message that has already arrived succeeds even after the call is cancelled.
+TEST_F(Grpc, TheLinkEndsWithMessagesUnread) {
+  start_server();
+  for (int round = 0; round < 10; ++round) {
+    ASSERT_TRUE(connects());
+    control::CoordinatorMessage message;
+    for (int unread = 0; unread < 50; ++unread) server->send(greeted, message);
+    auto ending = std::move(link);
+    run_until([&, passes = 0]() mutable { return ++passes > 20; });
+    ASSERT_TRUE(
+        eventually([&] { return ending->receive(message) == CoordinatorLink::Event::kMessage; }));
+    ending.reset();
+    EXPECT_TRUE(run_until([&] { return closed == greeted; }));
+    link = make_grpc_coordinator_link({port.address()});
+  }
+}
+
 TEST_F(Grpc, TheLinkFindsItsServerAgainAndTheServerSeesItGo) {
   link->wait(120ms);
   start_server();

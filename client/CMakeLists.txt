@@ -9,8 +9,5 @@ tactus_library(client SOURCES client.cc snapshot.cc dispatch/dispatcher.cc
                USES tactus_interactive)
 target_link_libraries(tactus_client PRIVATE tactus_admin_grpc tactus_config tactus_rpc)
 
-foreach(folder cli examples/bank)
-  if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
-endforeach()
+tactus_public_library(client PARTS tactus_client tactus_interactive
+                      HEADERS client/include common/include)

@@ -1,15 +1,7 @@
 # The kinds of target in this project.
 
-# What a user runs: the four programs and the plugins beside them, without tests or examples.
+# What a user runs or installs, without tests or examples.
 add_custom_target(tactus_programs)
-function(tactus_collect_programs)
-  foreach(program tactus tactus-node tactus-coordinator tactus-bench)
-    if(TARGET ${program})
-      add_dependencies(tactus_programs ${program})
-    endif()
-  endforeach()
-endfunction()
-cmake_language(DEFER CALL tactus_collect_programs)
 
 # The tests that have the label "concurrent".
 add_custom_target(tactus_concurrent_tests)
@@ -49,16 +41,40 @@ function(tactus_proto name file)
   target_link_libraries(tactus_${name} PUBLIC protobuf::libprotobuf ${ARG_USES})
 endfunction()
 
-# tactus_add_plugin(NAME SOURCE...): stored procedures, as lib/tactus/NAME.so beside bin/.
-function(tactus_add_plugin name)
-  add_library(${name} MODULE ${ARGN})
-  target_link_libraries(${name} PRIVATE tactus_procedure_api)
-  set_target_properties(${name} PROPERTIES PREFIX ""
-                        LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib/tactus)
-  file(RELATIVE_PATH folder ${PROJECT_SOURCE_DIR} ${CMAKE_CURRENT_SOURCE_DIR})
-  if(NOT folder MATCHES "^tests/")
-    add_dependencies(tactus_programs ${name})
+# tactus_public_library(NAME PARTS ... HEADERS ...): Tactus::NAME, which shows an application the
+# folders in HEADERS and nothing else. In a build it is the static libraries in PARTS. Installed, it
+# is libtactus_NAME.so, so that an application needs the headers of no other library.
+function(tactus_public_library name)
+  cmake_parse_arguments(ARG "" "" "PARTS;HEADERS" ${ARGN})
+  list(TRANSFORM ARG_HEADERS REPLACE "(.+)" "$<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/\\1>")
+  list(TRANSFORM ARG_PARTS REPLACE "(.+)" "$<LINK_ONLY:\\1>" OUTPUT_VARIABLE archives)
+  add_library(tactus_${name}_static INTERFACE)
+  target_include_directories(tactus_${name}_static INTERFACE ${ARG_HEADERS})
+  target_compile_features(tactus_${name}_static INTERFACE cxx_std_20)
+  target_link_libraries(tactus_${name}_static INTERFACE ${archives})
+  add_library(Tactus::${name} ALIAS tactus_${name}_static)
+  if(NOT PROJECT_IS_TOP_LEVEL)
+    return()
   endif()
+
+  foreach(part ${ARG_PARTS})
+    set_target_properties(${part} PROPERTIES CXX_VISIBILITY_PRESET default
+                                             VISIBILITY_INLINES_HIDDEN ON)
+    target_compile_options(${part} PRIVATE -fno-semantic-interposition)
+  endforeach()
+  list(TRANSFORM ARG_PARTS REPLACE "(.+)" "$<TARGET_OBJECTS:\\1>" OUTPUT_VARIABLE objects)
+  set(shared tactus_${name}_shared)
+  set(exports ${PROJECT_SOURCE_DIR}/cmake/exports.map)
+  add_library(${shared} SHARED ${objects})
+  target_include_directories(${shared} INTERFACE ${ARG_HEADERS})
+  target_compile_features(${shared} INTERFACE cxx_std_20)
+  target_link_libraries(${shared} PRIVATE ${ARG_PARTS})
+  target_link_options(${shared} PRIVATE LINKER:--version-script=${exports})
+  set_target_properties(${shared} PROPERTIES OUTPUT_NAME tactus_${name} EXPORT_NAME ${name}
+                        VERSION ${PROJECT_VERSION}
+                        SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
+                        LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib LINK_DEPENDS ${exports})
+  add_dependencies(tactus_programs ${shared})
 endfunction()
 
 # tactus_test(NAME SOURCES ... [USES ...] [LABELS ...]): the GoogleTest program NAME_test.

@@ -3,12 +3,12 @@
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_EXTENSIONS OFF)
-set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 
 if(PROJECT_IS_TOP_LEVEL)
+  set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
   if(NOT CMAKE_BUILD_TYPE)
     set(CMAKE_BUILD_TYPE Release CACHE STRING "Release, Quick or Debug" FORCE)
   endif()
@@ -26,7 +26,12 @@ if(PROJECT_IS_TOP_LEVEL)
   if(TACTUS_MOLD)
     add_link_options(-fuse-ld=mold)
   endif()
+else()
+  # Whatever the other project's build type is: see Quick, above.
+  add_compile_definitions(NDEBUG)
 endif()
+# So that a package depends only on the libraries that it calls.
+add_link_options(LINKER:--as-needed)
 
 add_compile_options(-march=x86-64-v2 -Wall -Wextra -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)

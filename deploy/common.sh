@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What deploy/quickstart.sh, tests/run.sh and .ci/run share. Source it.
+# What the scripts in deploy/, tests/run.sh and .ci/run share. Source it.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 readonly ROOT
@@ -26,7 +26,7 @@ packages_for() {
   done <"$ROOT/deploy/packages.txt"
 }
 
-# install_packages build|test|lint: installs those that are missing.
+# install_packages build|package|test|lint: installs those that are missing.
 install_packages() {
   if ! command -v dpkg-query >/dev/null; then
     say "This is not Debian: assuming that you have the equivalents of deploy/packages.txt"
@@ -74,4 +74,15 @@ configure() {
 # build FOLDER [TARGET]
 build() {
   cmake --build "$1" --parallel "$(job_count)" --target "${2:-all}" >&2
+}
+
+# build_programs PURPOSE: installs those packages, and builds into build/ all that can be installed.
+build_programs() {
+  install_packages "$1"
+  say "Building (the first time takes some minutes)"
+  # The tests need more packages. A folder that has been configured keeps its choice.
+  local tests=(-DTACTUS_BUILD_TESTS=OFF)
+  [[ ! -f $ROOT/build/CMakeCache.txt ]] || tests=()
+  configure "$ROOT/build" -DCMAKE_BUILD_TYPE=Release "${tests[@]}"
+  build "$ROOT/build" tactus_programs
 }

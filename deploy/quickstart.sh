@@ -41,13 +41,7 @@ ports_taken() {
   return 1
 }
 
-install_packages build
-say "Building (the first time takes some minutes)"
-# The tests need more packages. A folder that has been configured keeps its choice.
-tests=(-DTACTUS_BUILD_TESTS=OFF)
-[[ ! -f $ROOT/build/CMakeCache.txt ]] || tests=()
-configure "$ROOT/build" -DCMAKE_BUILD_TYPE=Release "${tests[@]}"
-build "$ROOT/build" tactus_programs
+build_programs build
 bin=$ROOT/build/bin
 
 if [[ -z $port ]]; then

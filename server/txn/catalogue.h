@@ -22,9 +22,6 @@ uint32_t decode_serial(std::optional<std::string_view> value);
 // The row under the empty key.
 Access& catalogue_head(Txn& txn);
 
-// Checks a new table's name and options.
-Result<void> check_table(std::string_view name, const TableOptions& options);
-
 // For one worker in one view.
 class CatalogueCache {
  public:

@@ -1,5 +1,6 @@
 // The part of ProcedureContext that deals with the catalogue and serves built-in procedures.
 #include "common/routing.h"
+#include "server/procedure/table_check.h"
 #include "server/txn/context.h"
 #include "server/txn/fetch.h"
 

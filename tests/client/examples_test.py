@@ -30,7 +30,7 @@ class Examples(unittest.TestCase):
     def setUpClass(cls) -> None:
         cls.cluster = Cluster()
         cls.addClassCleanup(cls.cluster.close)
-        cls.cluster.up("--set", f"plugins={EXAMPLES / 'bank.so'}")
+        cls.cluster.up("--set", f"plugins={EXAMPLES / 'bank.so'},{EXAMPLES / 'inventory.so'}")
 
     def output_of(self, *command: object, **variables: str) -> str:
         ran = subprocess.run([str(word) for word in command], capture_output=True, text=True,
@@ -41,6 +41,11 @@ class Examples(unittest.TestCase):
     def test_bank(self) -> None:
         output = self.output_of(EXAMPLES / "bank", self.cluster.address)
         self.assertIn("month 12: interest paid to 99 accounts\nthe books balanced", output)
+
+    def test_inventory(self) -> None:
+        self.assertEqual(self.output_of(EXAMPLES / "inventory", self.cluster.address),
+                         "sold 40 of 50 kits\non shelf 2:\nbolt 70\nhinge 7\n"
+                         "fewer than 10:\nnut 3\nhinge 7\n")
 
     def test_python_needs_only_generated_stubs(self) -> None:
         stubs = self.cluster.dir / "stubs"

@@ -1,7 +1,8 @@
-// Closes a year of months while customers move money and an auditor watches the books.
+// Closes a year of months while customers move money and an auditor watches the books. In the
+// folder that holds the built example:
 //
-//   tactus up --dir /tmp/bank --set plugins=$PWD/build/examples/bank.so
-//   build/examples/bank [HOST:PORT]
+//   tactus up --dir /tmp/bank --set plugins=bank.so
+//   ./bank [HOST:PORT]
 #include <atomic>
 #include <future>
 #include <iostream>

@@ -1,0 +1,7 @@
+# tactus_add_plugin(NAME SOURCE...): builds stored procedures into NAME.so, for the setting `plugins`.
+function(tactus_add_plugin name)
+  add_library(${name} MODULE ${ARGN})
+  target_link_libraries(${name} PRIVATE Tactus::procedure)
+  # Hidden, or the plugins of one node would share the inline variables that have the same name.
+  set_target_properties(${name} PROPERTIES PREFIX "" CXX_VISIBILITY_PRESET hidden)
+endfunction()

@@ -1,0 +1,93 @@
+"""The installed tree and the Debian packages, used where the checkout cannot be seen."""
+
+import re
+import shutil
+import tempfile
+import unittest
+from pathlib import Path
+
+from tests.cluster.cluster import BIN
+from tests.install.tutorial import (ROOT, follow_tutorial, obstacle_to_running_apart, output_of,
+                                    run_apart)
+
+BUILD = BIN.parent.resolve()
+
+
+def scratch_folder(cleanup) -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="tactus-test-")).resolve()
+    cleanup(shutil.rmtree, folder)
+    return folder
+
+
+def providers_of(names: set[str]) -> list[str]:
+    """The installed packages that have, or provide, one of these names."""
+    listed = output_of("dpkg-query", "--show", "--showformat=${binary:Package} ${Provides}\\n")
+    return [line.split()[0] for line in listed.splitlines() if names & set(re.split("[ ,:]", line))]
+
+
+class InstalledTree(unittest.TestCase):
+    @classmethod
+    def setUpClass(cls) -> None:
+        if obstacle := obstacle_to_running_apart():
+            raise unittest.SkipTest(obstacle)
+        folder = scratch_folder(cls.addClassCleanup)
+        output_of("cmake", "--install", BUILD, "--prefix", folder / "first")
+        cls.prefix = (folder / "first").rename(folder / "moved here")
+
+    def setUp(self) -> None:
+        self.folder = scratch_folder(self.addCleanup)
+
+    def bash(self, script: str) -> str:
+        return run_apart(f"set -e; test ! -e '{ROOT}/README.md'\n{script}", self.folder,
+                         self.prefix / "bin", hidden=[ROOT, BUILD])
+
+    def test_the_tutorial_which_ends_with_tpcc_on_three_nodes(self) -> None:
+        follow_tutorial(self.folder, self.bash)
+
+    def test_an_example_is_a_project_of_its_own(self) -> None:
+        self.bash(f"""
+            cmake -G Ninja -S '{self.prefix}/share/tactus/examples/inventory' -B build
+            cmake --build build --target inventory_test
+            ctest --test-dir build --no-tests=error""")
+
+    def test_every_header_and_pkg_config(self) -> None:
+        headers = sorted(path.name for path in self.prefix.glob("include/tactus/*.h"))
+        (self.folder / "main.cc").write_text(
+            "".join(f"#include <tactus/{header}>\n" for header in headers) + """
+            int main() { return tactus::Client::connect({.cluster = "no port"}).ok() ? 1 : 0; }""")
+        (self.folder / "tree").symlink_to(self.prefix)
+        self.bash("""
+            export PKG_CONFIG_PATH=$(dirname $(find tree/ -name tactus.pc))
+            g++ -std=c++20 -Wall -Werror main.cc $(pkg-config --cflags --libs tactus)
+            LD_LIBRARY_PATH=$(pkg-config --variable=libdir tactus) ./a.out""")
+
+
+@unittest.skipUnless(shutil.which("dpkg-shlibdeps"), "this is not Debian")
+class Packages(unittest.TestCase):
+    def test_each_depends_on_all_that_it_loads(self) -> None:
+        folder = scratch_folder(self.addCleanup)
+        output_of("cpack", "--config", BUILD / "CPackConfig.cmake", "-B", folder)
+        depends, needed = {}, {}
+        for package in folder.glob("*.deb"):
+            name = output_of("dpkg-deb", "--field", package, "Package").strip()
+            field = output_of("dpkg-deb", "--field", package, "Depends")
+            depends[name] = {choice.split()[0] for choice in re.split("[,|]", field)}
+            output_of("dpkg-deb", "--extract", package, folder / name)
+            needed[name] = set()
+            for path in (folder / name).rglob("*"):
+                if path.is_file() and path.read_bytes().startswith(b"\x7fELF"):
+                    dynamic = output_of("readelf", "--dynamic", path)
+                    self.assertNotRegex(dynamic, "RUNPATH|RPATH", path)
+                    needed[name] |= set(re.findall(r"Shared library: \[(.*)\]", dynamic))
+
+        self.assertEqual(set(depends), {"tactus", "libtactus0.1", "libtactus-dev"})
+        self.assertEqual(depends["libtactus-dev"], {"libtactus0.1"})
+        self.assertTrue(any(library.startswith("librocksdb") for library in needed["tactus"]))
+        self.assertNotRegex(" ".join(depends["libtactus0.1"]), "rocksdb|verbs")
+        for name in ("tactus", "libtactus0.1"):
+            files = output_of("dpkg-query", "--listfiles", *providers_of(depends[name])).split()
+            self.assertLessEqual(needed[name], {Path(file).name for file in files}, name)
+
+
+if __name__ == "__main__":
+    unittest.main()

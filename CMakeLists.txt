@@ -20,7 +20,8 @@ endif()
 set(folders proto common server/procedure client)
 if(TACTUS_BUILD_PROGRAMS)
   set(folders proto common server/store server/fabric server/control server/durable server/epoch
-              server/procedure server/txn server/node server/coordinator client client/cli bench)
+              server/procedure server/txn server/monitor server/node server/coordinator client
+              client/cli bench)
 endif()
 foreach(folder ${folders})
   add_subdirectory(${folder})

@@ -50,6 +50,11 @@ Result<std::vector<std::string>> coordinator_addresses(std::string_view list) {
   return addresses;
 }
 
+std::string credentials_path(const ClientOptions& options) {
+  const char* const variable = std::getenv("TACTUS_CREDENTIALS");
+  return options.credentials.value_or(variable != nullptr ? variable : "");
+}
+
 Result<void> without_value(const Reply& reply) {
   TACTUS_TRY(reply);
   return {};
@@ -58,10 +63,11 @@ Result<void> without_value(const Reply& reply) {
 }  // namespace
 
 struct Client::Parts final : Caller {
-  Parts(const ClientOptions& options, std::vector<std::string> addresses)
+  Parts(const ClientOptions& options, std::vector<std::string> addresses,
+        const Credentials& credentials)
       : timeout(options.timeout),
-        coordinators(Coordinators::create(std::move(addresses))),
-        dispatcher(options, *coordinators) {}
+        coordinators(Coordinators::create(std::move(addresses), credentials)),
+        dispatcher(options, *coordinators, credentials) {}
 
   Reply await(const Request& request) {
     if (dispatcher.in_callback()) return cannot_wait();
@@ -134,7 +140,8 @@ Result<Client> Client::connect(const ClientOptions& options) {
                                options.max_calls_in_flight, kMostCallsInFlight));
   }
   TACTUS_TRY_ASSIGN(std::vector<std::string> addresses, coordinator_addresses(options.cluster));
-  return Client(std::make_unique<Parts>(options, std::move(addresses)));
+  TACTUS_TRY_ASSIGN(const Credentials credentials, load_credentials(credentials_path(options)));
+  return Client(std::make_unique<Parts>(options, std::move(addresses), credentials));
 }
 
 Client::Client(std::unique_ptr<Parts> parts) : parts_(std::move(parts)) {}

@@ -49,6 +49,12 @@ void Options::declare_common(Flags& flags) {
       .value_name("HOST:PORT[,...]")
       .environment("TACTUS_CLUSTER")
       .shown_default("127.0.0.1:7450");
+  const auto take_credentials = [this](const std::string& path) -> Result<void> {
+    assignment_.client.credentials = path;
+    return {};
+  };
+  flags.custom("--credentials", take_credentials, "For a secured cluster; else $TACTUS_CREDENTIALS")
+      .value_name("FILE");
   flags.option("--seconds", seconds_, "How long to run; 0 only loads and checks", 0, kMaxRunSeconds)
       .shown_default("10");
   flags

@@ -79,10 +79,14 @@ Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id) {
       taken.insert(parsed->port);
     }
   };
-  for (const CoordinatorSettings& one : settings.coordinators) take(one.address);
+  for (const CoordinatorSettings& one : settings.coordinators) {
+    take(one.address);
+    take(one.http_address);
+  }
   for (const NodeSettings& node : settings.nodes) {
     take(node.address);
     take(node.fabric_address);
+    take(node.http_address);
   }
   TACTUS_TRY_ASSIGN(const Address first, parse_address(settings.coordinators.front().address));
   const unsigned last = std::min<unsigned>(first.port + kLocalPorts - 1, UINT16_MAX);
@@ -90,7 +94,7 @@ Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id) {
   for (unsigned port = first.port; port <= last; ++port) {
     if (!taken.contains(port)) free.push_back(fmt::format("127.0.0.1:{}", port));
   }
-  if (free.size() < 2) {
+  if (free.size() < 3) {
     return Error{ErrorCode::kInvalidArgument,
                  fmt::format("the ports from {} to {} have no room for node {}; write its [[node]] "
                              "in cluster.toml yourself",
@@ -99,7 +103,8 @@ Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id) {
   return NodeSettings{.id = static_cast<NodeId>(id),
                       .address = free[0],
                       .fabric_address = free[1],
-                      .data_dir = fmt::format("node-{}", id)};
+                      .data_dir = fmt::format("node-{}", id),
+                      .http_address = free[2]};
 }
 
 std::string cluster_address(const Settings& settings) {

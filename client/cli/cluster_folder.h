@@ -11,9 +11,9 @@
 
 namespace tactus::cli {
 
-// A local cluster's ports are its coordinator's and the next 49.
+// A local cluster's ports are its coordinator's and the next 49: two for it, and three a node.
 inline constexpr unsigned kLocalPorts = 50;
-inline constexpr unsigned kMaxLocalNodes = (kLocalPorts - 1) / 2;
+inline constexpr unsigned kMaxLocalNodes = (kLocalPorts - 2) / 3;
 
 // While it lives, no other `tactus` starts, stops or resizes the cluster.
 class ClusterFolder {

@@ -114,6 +114,7 @@ Daemon Daemon::coordinator(const std::string& dir, const CoordinatorSettings& se
   Daemon daemon(dir, fmt::format("coordinator-{}", number));
   if (!settings.data_dir.empty()) daemon.data_lock_ = settings.data_dir + "/LOCK";
   daemon.addresses_ = {settings.address};
+  if (!settings.http_address.empty()) daemon.addresses_.push_back(settings.http_address);
   daemon.command_ = {beside_this_program("tactus-coordinator"), "--config", dir + "/cluster.toml"};
   if (coordinators > 1) {
     daemon.command_.insert(daemon.command_.end(), {"--id", std::to_string(number)});
@@ -125,6 +126,7 @@ Daemon Daemon::node(const std::string& dir, const NodeSettings& settings, Fabric
   Daemon daemon(dir, fmt::format("node-{}", raw(settings.id)));
   daemon.data_lock_ = settings.data_dir + "/wal/LOCK";
   daemon.addresses_ = {settings.address};
+  if (!settings.http_address.empty()) daemon.addresses_.push_back(settings.http_address);
   if (fabric == FabricKind::kTcp) daemon.addresses_.push_back(settings.fabric_address);
   daemon.command_ = {beside_this_program("tactus-node"), "--config", dir + "/cluster.toml", "--id",
                      std::to_string(raw(settings.id))};

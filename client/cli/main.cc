@@ -5,6 +5,7 @@
 #include "client/cli/backup.h"
 #include "client/cli/cluster_folder.h"
 #include "client/cli/doctor.h"
+#include "client/cli/issuing.h"
 #include "client/cli/output.h"
 #include "client/cli/program.h"
 #include "client/cli/resize.h"
@@ -14,6 +15,7 @@
 #include "common/config/load.h"
 #include "common/config/schema.h"
 #include "common/config/suggest.h"
+#include "common/rpc/rpc.h"
 
 namespace tactus::cli {
 namespace {
@@ -65,6 +67,7 @@ void add_up_and_down(Program& program) {
       .shown_default(std::to_string(kDefaultPort));
   up.option("--set", settings, "Any setting of cluster.toml; may be repeated")
       .value_name("KEY=VALUE");
+  up.flag("--secure", request.secure, "Require TLS, with credentials made in DIR/credentials");
   add_patience(up, request.patience);
   up.footer(
       "If DIR holds a cluster already, this starts whichever of its daemons are not running.");
@@ -230,6 +233,64 @@ void add_config_check(Program& program) {
   });
 }
 
+void add_credentials_init(Program& program, Command credentials) {
+  const Command init =
+      credentials.subcommand("init", "Make an authority, and credentials for each role and host");
+  auto& folder = program.make<std::string>();
+  auto& config = program.make<std::string>();
+  auto& hosts = program.make<Words>();
+  auto& days = program.make<unsigned>() = kDefaultCredentialDays;
+  init.option("FOLDER", folder, "Files that it has already are kept").required();
+  init.option("--config", config, "Take the hosts from this cluster.toml").value_name("FILE");
+  init.option("--host", hosts, "A host's name or address; may be repeated").value_name("HOST");
+  init.option("--days", days, "How long they last", 1, kAuthorityDays);
+  program.on(init, [&] {
+    Machines machines;
+    if (!config.empty()) {
+      const Result<Settings> settings = load_settings(config);
+      if (!settings.ok()) return program.flags().failure(settings.error());
+      machines = machines_of(*settings);
+    }
+    for (const std::string& host : hosts) machines.push_back({host});
+    if (!machines.empty()) return program.report(init_credentials(folder, machines, days));
+    return program.flags().usage_error("'credentials init' needs --config or --host");
+  });
+}
+
+void add_credentials_commands(Program& program) {
+  const Command credentials =
+      program.flags().subcommand("credentials", "Make and inspect the files that secure a cluster");
+  add_credentials_init(program, credentials);
+
+  auto& file = program.make<std::string>();
+  auto& authority = program.make<std::string>();
+  auto& request = program.make<CredentialRequest>();
+  const auto take_role = [&request](const std::string& name) -> Result<void> {
+    TACTUS_TRY_ASSIGN(const size_t place,
+                      parse_choice(name, Words(kRoleNames.begin(), kRoleNames.end())));
+    request.role = static_cast<Privilege>(place);
+    return {};
+  };
+  const Command issue = credentials.subcommand("issue", "Make credentials for one user or host");
+  issue.option("FILE", file, "The new file").required();
+  issue.option("--authority", authority, "The cluster's authority.pem")
+      .value_name("FILE")
+      .required();
+  issue.custom("--role", take_role, "read-only, read-write, admin or daemon")
+      .value_name("ROLE")
+      .required();
+  issue.option("--name", request.name, "Whose they are; otherwise the file's name");
+  issue.option("--host", request.hosts, "For a daemon: its host; may be repeated")
+      .value_name("HOST");
+  issue.option("--days", request.days, "How long they last", 1, kAuthorityDays);
+  program.on(issue, [&] { return program.report(issue_to_file(file, authority, request)); });
+
+  const Command show =
+      credentials.subcommand("show", "Print a file's role, serial number and expiry");
+  show.option("FILE", file, "The credentials").required();
+  program.on(show, [&] { return program.report(show_credentials(file)); });
+}
+
 void add_doctor(Program& program) {
   auto& config = program.make<std::string>();
   auto& node = program.make<unsigned>();
@@ -255,6 +316,7 @@ void add_doctor(Program& program) {
 int main(int argc, char** argv) {
   using namespace tactus::cli;
   std::signal(SIGXFSZ, SIG_IGN);  // A write past the limit then fails like one to a full disk.
+  tactus::adopt_grpc_log(tactus::LogLevel::kDebug);  // The library's own errors say it better.
   Program program;
   add_up_and_down(program);
   add_one_liner(program, program.flags().subcommand("status", "Show the cluster's health"),
@@ -265,6 +327,7 @@ int main(int argc, char** argv) {
   add_node_commands(program);
   add_backup_commands(program);
   add_config_check(program);
+  add_credentials_commands(program);
   add_doctor(program);
   return program.run(argc, argv);
 }

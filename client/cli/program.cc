@@ -1,5 +1,7 @@
 #include "client/cli/program.h"
 
+#include <cstdlib>
+
 #include "client/cli/cluster_folder.h"
 #include "client/cli/output.h"
 #include "common/config/load.h"
@@ -25,6 +27,14 @@ void Program::add_cluster_options(Command command) {
               "The coordinators; otherwise $TACTUS_CLUSTER, or 127.0.0.1:7450")
       .value_name("HOST:PORT[,...]");
   add_dir(command, "In place of --cluster: the folder given to 'tactus up'");
+  const auto take_credentials = [this](const std::string& path) -> Result<void> {
+    credentials_ = path;
+    return {};
+  };
+  command
+      .custom("--credentials", take_credentials,
+              "For a secured cluster; otherwise $TACTUS_CREDENTIALS, or those of --dir")
+      .value_name("FILE");
   command.option("--timeout", timeout_, "The deadline of each request");
 }
 
@@ -55,10 +65,15 @@ void Program::on_cluster(Command command, std::function<int(Client&)> action) {
 }
 
 Result<Client> Program::connect() const {
-  ClientOptions options{.cluster = cluster_, .timeout = timeout_};
+  ClientOptions options{.cluster = cluster_, .timeout = timeout_, .credentials = credentials_};
   if (!dir_.empty()) {
     TACTUS_TRY_ASSIGN(const Settings settings, load_settings(dir_ + "/cluster.toml"));
     options.cluster = cluster_address(settings);
+    const std::string& own = settings.cluster.credentials;
+    const char* const variable = std::getenv("TACTUS_CREDENTIALS");
+    if (!credentials_ && (own.empty() || variable == nullptr || *variable == '\0')) {
+      options.credentials = own;
+    }
   }
   return Client::connect(options);
 }

@@ -51,6 +51,7 @@ class Program {
   Flags flags_;
   std::string cluster_;
   std::string dir_;
+  std::optional<std::string> credentials_;
   Duration timeout_ = ClientOptions().timeout;
   bool json_ = false;
   std::vector<std::shared_ptr<void>> values_;

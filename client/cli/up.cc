@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "client/cli/cluster_folder.h"
+#include "client/cli/issuing.h"
 #include "client/cli/waiting.h"
 #include "common/config/check.h"
 #include "common/config/load.h"
@@ -16,6 +17,7 @@ namespace {
 namespace fs = std::filesystem;
 using namespace std::chrono_literals;
 
+constexpr std::string_view kCredentialsFolder = "credentials";
 constexpr std::string_view kRebuildMend = "back it up, and restore it into a new folder";
 
 template <typename... Args>
@@ -23,10 +25,15 @@ Error refusal(fmt::format_string<Args...> format, Args&&... args) {
   return {ErrorCode::kUnavailable, fmt::format(format, std::forward<Args>(args)...)};
 }
 
+std::string own_credentials() {
+  return fmt::format("{}/{}", kCredentialsFolder, daemon_credentials_file("127.0.0.1"));
+}
+
 Result<void> apply_assignments(const UpRequest& request, ClusterSettings& cluster) {
   for (const std::string& assignment : request.assignments) {
     TACTUS_TRY(assign_setting(cluster, assignment));
   }
+  if (request.secure && cluster.credentials.empty()) cluster.credentials = own_credentials();
   return {};
 }
 
@@ -36,8 +43,9 @@ Result<Settings> plan_new_cluster(const UpRequest& request) {
   Settings settings;
   settings.cluster.replicas = std::min(settings.cluster.replicas, nodes);
   TACTUS_TRY(apply_assignments(request, settings.cluster));
+  const unsigned port = request.port.value_or(kDefaultPort);
   settings.coordinators.push_back(
-      {fmt::format("127.0.0.1:{}", request.port.value_or(kDefaultPort)), "coordinator-1"});
+      {fmt::format("127.0.0.1:{}", port), "coordinator-1", fmt::format("127.0.0.1:{}", port + 1)});
   for (unsigned id = 1; id <= nodes; ++id) {
     TACTUS_TRY_ASSIGN(NodeSettings node, plan_local_node(settings, id));
     settings.nodes.push_back(std::move(node));
@@ -134,11 +142,18 @@ Result<void> start_cluster(const ClusterFolder& folder, Duration patience) {
   for (const Daemon& daemon : daemons) {
     if (!daemon.pid()) TACTUS_TRY(check_ports(daemon));
   }
+  const std::string& credentials = settings.cluster.credentials;
+  if (std::error_code absent;
+      credentials == folder.dir() + "/" + own_credentials() && !fs::exists(credentials, absent)) {
+    TACTUS_TRY(init_credentials(fs::path(credentials).parent_path(), machines_of(settings),
+                                kDefaultCredentialDays));
+  }
   const std::span coordinators = std::span(daemons).first(settings.coordinators.size());
   const std::span nodes = std::span(daemons).subspan(settings.coordinators.size());
   TACTUS_TRY(keep_running(coordinators));
-  TACTUS_TRY_ASSIGN(Client client,
-                    Client::connect({.cluster = cluster_address(settings), .timeout = 1s}));
+  TACTUS_TRY_ASSIGN(Client client, Client::connect({.cluster = cluster_address(settings),
+                                                    .timeout = 1s,
+                                                    .credentials = credentials}));
 
   // No node starts before the port is known to be ours: it could join a stranger's cluster.
   TACTUS_TRY(wait_for(client, patience, [&](const auto& status) -> Result<std::string> {
@@ -214,6 +229,22 @@ Result<void> start(const ClusterFolder& folder, const UpRequest& request) {
   return as_failure(start_changed(folder, stored, wanted, request.patience));
 }
 
+std::string describe_running(const ClusterFolder& folder, const Settings& settings) {
+  const size_t nodes = settings.nodes.size();
+  std::string text =
+      fmt::format("The cluster at {} is healthy, with {} node{}. Its logs are in {}/logs.\n",
+                  cluster_address(settings), nodes, nodes == 1 ? "" : "s", folder.dir());
+  const std::string& credentials = settings.cluster.credentials;
+  if (const std::string& page = settings.coordinators.front().http_address; !page.empty()) {
+    text += fmt::format("Watch it at {}://{}/\n", credentials.empty() ? "http" : "https", page);
+  }
+  if (credentials == folder.dir() + "/" + own_credentials()) {
+    text += fmt::format("Clients need credentials, such as {}/{}/admin.pem\n", folder.dir(),
+                        kCredentialsFolder);
+  }
+  return text;
+}
+
 }  // namespace
 
 Result<std::string> bring_up(const UpRequest& request) {
@@ -224,9 +255,7 @@ Result<std::string> bring_up(const UpRequest& request) {
   TACTUS_TRY_ASSIGN(const ClusterFolder folder, ClusterFolder::open(request.dir, true));
   TACTUS_TRY(start(folder, request));
   TACTUS_TRY_ASSIGN(const Settings settings, as_failure(folder.load()));
-  const size_t nodes = settings.nodes.size();
-  return fmt::format("The cluster at {} is healthy, with {} node{}. Its logs are in {}/logs.\n",
-                     cluster_address(settings), nodes, nodes == 1 ? "" : "s", folder.dir());
+  return describe_running(folder, settings);
 }
 
 Result<std::string> bring_down(const std::string& dir) {

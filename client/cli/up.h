@@ -19,6 +19,7 @@ struct UpRequest {
   std::optional<unsigned> nodes;
   std::optional<unsigned> port;
   std::vector<std::string> assignments;  // KEY=VALUE.
+  bool secure = false;
   Duration patience{};
 };
 

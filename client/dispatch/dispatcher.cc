@@ -38,8 +38,9 @@ Result<size_t> measure(const Request& request) {
 
 }  // namespace
 
-CallDispatcher::CallDispatcher(const ClientOptions& options, Coordinators& coordinators)
-    : options_(options) {
+CallDispatcher::CallDispatcher(const ClientOptions& options, Coordinators& coordinators,
+                               const Credentials& credentials)
+    : options_(options), streams_(NodeStreams::create(credentials)) {
   const Lock lock(mutex_);  // Both threads start by taking it.
   watcher_ = std::make_unique<ClusterWatcher>(coordinators, [this](Result<ClusterStatus> status) {
     const Lock held(mutex_);

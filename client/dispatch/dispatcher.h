@@ -33,7 +33,8 @@ struct Request {
 // thread.
 class CallDispatcher {
  public:
-  CallDispatcher(const ClientOptions& options, Coordinators& coordinators);
+  CallDispatcher(const ClientOptions& options, Coordinators& coordinators,
+                 const Credentials& credentials);
   ~CallDispatcher();
 
   // As Client::call_async(). A snapshot's opening has its home, in decimal, as its result.
@@ -82,6 +83,7 @@ class CallDispatcher {
   void retry_later(PendingCall& call, std::string problem, Instant now);
   void lose_copy(PendingCall& call, std::string problem, Instant now);
   void fail_all(std::string_view cause);
+  void deny_parked(const Error& denial);
   void sweep(Instant now);
   void fetch_catalogue(Instant now);
   void run_callbacks(Lock& lock);
@@ -89,7 +91,7 @@ class CallDispatcher {
   std::string why_waiting(const PendingCall& call) const;
 
   const ClientOptions options_;
-  const std::unique_ptr<NodeStreams> streams_ = NodeStreams::create();
+  const std::unique_ptr<NodeStreams> streams_;
 
   std::mutex mutex_;
   std::condition_variable progress_;  // Calls have ended.

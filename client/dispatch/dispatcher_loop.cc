@@ -150,9 +150,18 @@ void CallDispatcher::fail_all(std::string_view cause) {
   for (auto& [node, link] : links_) close_link(node, cause, host_clock().now());
 }
 
+void CallDispatcher::deny_parked(const Error& denial) {
+  for (size_t i = 0; i < calls_.places(); ++i) {
+    PendingCall& call = calls_.at(i);
+    if (call.state != State::kParked) continue;
+    finish(call, call.may_have_run ? call.failure(denial.message) : denial);
+  }
+}
+
 void CallDispatcher::on_status(Result<ClusterStatus> status, Instant now) {
   if (!status.ok()) {
     coordinator_problem_ = status.error().message;
+    if (status.error().code == ErrorCode::kPermissionDenied) deny_parked(status.error());
     return;
   }
   if (map_.is_foreign(*status)) fail_all("another cluster has taken this one's address");

@@ -9,6 +9,7 @@
 
 #include "common/log.h"
 #include "common/rpc/rpc.h"
+#include "common/rpc/tls_probe.h"
 #include "tactus/v1/admin.grpc.pb.h"
 
 namespace tactus {
@@ -92,8 +93,10 @@ struct Inquiry {
 
 class GrpcCoordinators final : public Coordinators {
  public:
-  explicit GrpcCoordinators(std::vector<std::string> addresses)
-      : addresses_(std::move(addresses)), stubs_(addresses_.size()) {}
+  GrpcCoordinators(std::vector<std::string> addresses, Credentials credentials)
+      : addresses_(std::move(addresses)),
+        credentials_(std::move(credentials)),
+        stubs_(addresses_.size()) {}
 
   Result<ClusterStatus> status(Duration timeout) override {
     TACTUS_TRY_ASSIGN(Answer answer, ask_all(timeout));
@@ -132,7 +135,7 @@ class GrpcCoordinators final : public Coordinators {
     start(round, queue, timeout);
     const Inquiry* const best = collect(round, queue);
 
-    const std::lock_guard lock(mutex_);
+    std::unique_lock lock(mutex_);
     rounds_.erase(&round);
     std::string causes;
     for (size_t i = 0; i < round.size(); ++i) {
@@ -144,16 +147,36 @@ class GrpcCoordinators final : public Coordinators {
       causes += fmt::format("; {}: {}", addresses_[i], describe(status));
     }
     if (best != nullptr) return Answer{from_proto(best->answer), best->stub};
+    lock.unlock();
+    for (size_t i = 0; i < round.size(); ++i) {
+      if (const std::optional<std::string> refusal = find_refusal(addresses_[i], round[i].status)) {
+        return Error{ErrorCode::kPermissionDenied,
+                     fmt::format("cannot use the coordinator at {}: {}", addresses_[i], *refusal)};
+      }
+    }
     return Error{ErrorCode::kUnavailable,
                  fmt::format("cannot reach a coordinator{}; check the address and that the cluster "
                              "is running",
                              causes)};
   }
 
+  // Says why, if the failure is one of credentials, which trying again will not mend.
+  std::optional<std::string> find_refusal(const std::string& address,
+                                          const grpc::Status& status) const {
+    if (status.error_code() == grpc::PERMISSION_DENIED) return status.error_message();
+    if (status.error_code() != grpc::UNAVAILABLE) return std::nullopt;
+    // Only to save time: where nothing answers, the probe would find nothing either.
+    for (const char* silence : {"refused", "timed out", "Timeout", "No route", "DNS"}) {
+      if (status.error_message().find(silence) != std::string::npos) return std::nullopt;
+    }
+    return find_tls_problem(address, credentials_);
+  }
+
   void start(std::vector<Inquiry>& round, grpc::CompletionQueue& queue, Duration timeout) {
     const std::lock_guard lock(mutex_);
     for (size_t i = 0; i < round.size(); ++i) {
-      if (stubs_[i] == nullptr) stubs_[i] = v1::Admin::NewStub(make_channel(addresses_[i]));
+      if (stubs_[i] == nullptr)
+        stubs_[i] = v1::Admin::NewStub(make_channel(addresses_[i], credentials_));
       Inquiry& inquiry = round[i];
       inquiry.stub = stubs_[i];
       inquiry.context.set_deadline(after(timeout));
@@ -221,6 +244,7 @@ class GrpcCoordinators final : public Coordinators {
   }
 
   const std::vector<std::string> addresses_;
+  const Credentials credentials_;
   std::mutex mutex_;
   std::vector<std::shared_ptr<v1::Admin::Stub>> stubs_;
   std::set<std::vector<Inquiry>*> rounds_;
@@ -229,8 +253,9 @@ class GrpcCoordinators final : public Coordinators {
 
 }  // namespace
 
-std::unique_ptr<Coordinators> Coordinators::create(std::vector<std::string> addresses) {
-  return std::make_unique<GrpcCoordinators>(std::move(addresses));
+std::unique_ptr<Coordinators> Coordinators::create(std::vector<std::string> addresses,
+                                                   Credentials credentials) {
+  return std::make_unique<GrpcCoordinators>(std::move(addresses), std::move(credentials));
 }
 
 }  // namespace tactus

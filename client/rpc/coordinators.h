@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "common/clock.h"
+#include "common/rpc/credentials.h"
 #include "tactus/cluster_status.h"
 #include "tactus/result.h"
 
@@ -15,7 +16,8 @@ namespace tactus {
 // Thread-safe. Each method waits for its answer.
 class Coordinators {
  public:
-  static std::unique_ptr<Coordinators> create(std::vector<std::string> addresses);
+  static std::unique_ptr<Coordinators> create(std::vector<std::string> addresses,
+                                              Credentials credentials = {});
 
   virtual ~Coordinators() = default;
 

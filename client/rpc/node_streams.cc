@@ -23,8 +23,10 @@ struct Operation {
 
 class GrpcStream final : public NodeStream, public std::enable_shared_from_this<GrpcStream> {
  public:
-  GrpcStream(const std::string& address, grpc::CompletionQueue& queue)
-      : stream_(grpc::GenericStub(make_channel(address)).PrepareCall(&context_, kMethod, &queue)) {}
+  GrpcStream(const std::string& address, const Credentials& credentials,
+             grpc::CompletionQueue& queue)
+      : stream_(grpc::GenericStub(make_channel(address, credentials))
+                    .PrepareCall(&context_, kMethod, &queue)) {}
 
   void start() { stream_->StartCall(begin(open_)); }
   void read() { stream_->Read(&incoming_, begin(read_)); }
@@ -68,6 +70,8 @@ class GrpcStream final : public NodeStream, public std::enable_shared_from_this<
 
 class GrpcStreams final : public NodeStreams {
  public:
+  explicit GrpcStreams(Credentials credentials) : credentials_(std::move(credentials)) {}
+
   ~GrpcStreams() override {
     // Nothing may start after Shutdown(), so what completes now leads to nothing more.
     queue_.Shutdown();
@@ -78,7 +82,7 @@ class GrpcStreams final : public NodeStreams {
   }
 
   std::shared_ptr<NodeStream> open(const std::string& address) override {
-    auto stream = std::make_shared<GrpcStream>(address, queue_);
+    auto stream = std::make_shared<GrpcStream>(address, credentials_, queue_);
     stream->start();
     return stream;
   }
@@ -124,6 +128,7 @@ class GrpcStreams final : public NodeStreams {
     return event;
   }
 
+  const Credentials credentials_;
   grpc::CompletionQueue queue_;
   grpc::Slice message_;
   std::string reason_;
@@ -134,6 +139,8 @@ class GrpcStreams final : public NodeStreams {
 
 }  // namespace
 
-std::unique_ptr<NodeStreams> NodeStreams::create() { return std::make_unique<GrpcStreams>(); }
+std::unique_ptr<NodeStreams> NodeStreams::create(Credentials credentials) {
+  return std::make_unique<GrpcStreams>(std::move(credentials));
+}
 
 }  // namespace tactus

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "common/clock.h"
+#include "common/rpc/credentials.h"
 
 namespace tactus {
 
@@ -31,7 +32,7 @@ struct StreamEvent {
 
 class NodeStreams {
  public:
-  static std::unique_ptr<NodeStreams> create();
+  static std::unique_ptr<NodeStreams> create(Credentials credentials = {});
 
   // Each stream must have closed or been cancelled.
   virtual ~NodeStreams() = default;

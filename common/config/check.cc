@@ -21,6 +21,7 @@ struct Claims {
   std::string name;
   std::string address;
   std::string fabric_address;
+  std::string http_address;
   std::string data_dir;
   bool needs_fabric_address = false;
   bool needs_data_dir = true;
@@ -32,12 +33,14 @@ std::vector<Claims> claims_of(const Settings& settings) {
   for (size_t i = 0; i < settings.coordinators.size(); ++i) {
     const CoordinatorSettings& one = settings.coordinators[i];
     all.push_back({fmt::format("coordinator[{}]", i), fmt::format("coordinator {}", i + 1),
-                   one.address, "", one.data_dir, false, settings.cluster.etcd.empty()});
+                   one.address, "", one.http_address, one.data_dir, false,
+                   settings.cluster.etcd.empty()});
   }
   for (size_t i = 0; i < settings.nodes.size(); ++i) {
     const NodeSettings& one = settings.nodes[i];
     all.push_back({fmt::format("node[{}]", i), fmt::format("node {}", raw(one.id)), one.address,
-                   one.fabric_address, one.data_dir, settings.cluster.fabric == FabricKind::kTcp});
+                   one.fabric_address, one.http_address, one.data_dir,
+                   settings.cluster.fabric == FabricKind::kTcp});
   }
   return all;
 }
@@ -100,11 +103,29 @@ Found check_reach(const ClusterSettings& cluster, const std::string& where,
     return problem(where, "others connect to {}, so it must name one host, not every interface",
                    quote(address));
   }
-  if (parsed.loopback() || cluster.allow_insecure_network) return std::nullopt;
+  if (parsed.loopback() || !cluster.credentials.empty() || cluster.allow_insecure_network) {
+    return std::nullopt;
+  }
   return problem(where,
-                 "{} is beyond loopback, and connections are not encrypted or authenticated; on a "
-                 "network that you trust, set allow_insecure_network = true",
+                 "{} is beyond loopback, and connections are not encrypted or authenticated; set "
+                 "credentials or, on a network that you trust, allow_insecure_network = true",
                  quote(address));
+}
+
+Found check_security(const ClusterSettings& cluster) {
+  if (!cluster.revoked_credentials.empty() && cluster.credentials.empty()) {
+    return problem("revoked_credentials", "revoked_credentials has no effect; set credentials");
+  }
+  if (!cluster.etcd_credentials.empty() || cluster.allow_insecure_network) return std::nullopt;
+  for (const std::string& server : cluster.etcd) {
+    if (parse_address(server).value().loopback()) continue;
+    return problem(
+        "etcd",
+        "etcd at {} is beyond loopback, and would be reached without TLS; set "
+        "etcd_credentials or, on a network that you trust, allow_insecure_network = true",
+        quote(server));
+  }
+  return std::nullopt;
 }
 
 Found check_claims(const Settings& settings) {
@@ -112,7 +133,8 @@ Found check_claims(const Settings& settings) {
   for (const Claims& daemon : claims_of(settings)) {
     if (Found found = check_complete(daemon)) return found;
     for (const auto& [key, address] : {std::pair{".address", daemon.address},
-                                       std::pair{".fabric_address", daemon.fabric_address}}) {
+                                       std::pair{".fabric_address", daemon.fabric_address},
+                                       std::pair{".http_address", daemon.http_address}}) {
       if (address.empty()) continue;
       if (Found found = check_reach(settings.cluster, daemon.where + key, address)) return found;
       if (const auto [owner, fresh] = owners.emplace(address, daemon.name); !fresh) {
@@ -147,6 +169,7 @@ std::optional<SettingsProblem> find_problem(const Settings& settings) {
   if (Found found = check_timing(settings.cluster)) return found;
   if (Found found = check_members(settings)) return found;
   if (Found found = check_claims(settings)) return found;
+  if (Found found = check_security(settings.cluster)) return found;
   return check_fabric(settings);
 }
 

@@ -134,6 +134,12 @@ void make_absolute(std::string& path, const fs::path& base) {
   if (path.size() > 1 && path.back() == '/') path.pop_back();
 }
 
+void make_paths_absolute(ClusterSettings& cluster, const fs::path& base) {
+  for (std::string& plugin : cluster.plugins) make_absolute(plugin, base);
+  make_absolute(cluster.credentials, base);
+  make_absolute(cluster.etcd_credentials, base);
+}
+
 Result<Settings> read_settings(std::string_view text, const fs::path& folder) {
   TACTUS_TRY_ASSIGN(const toml::table root, parse_toml(text));
   Settings settings;
@@ -149,7 +155,7 @@ Result<Settings> read_settings(std::string_view text, const fs::path& folder) {
     }
   }
   if (!root.contains("replicas") && settings.nodes.size() == 1) settings.cluster.replicas = 1;
-  for (std::string& plugin : settings.cluster.plugins) make_absolute(plugin, folder);
+  make_paths_absolute(settings.cluster, folder);
   for (CoordinatorSettings& one : settings.coordinators) make_absolute(one.data_dir, folder);
   for (NodeSettings& node : settings.nodes) make_absolute(node.data_dir, folder);
 
@@ -235,7 +241,7 @@ Result<std::string> assign_setting(ClusterSettings& cluster, std::string_view as
     assigned = setting->parse(bare);
   }
   if (!assigned.ok()) return invalid(setting->key + ": " + assigned.error().message);
-  for (std::string& plugin : cluster.plugins) make_absolute(plugin, "");
+  make_paths_absolute(cluster, "");
   return setting->key;
 }
 

@@ -109,6 +109,15 @@ Result<void> an_address(std::string_view text) {
   return {};
 }
 
+Result<void> an_address_or_none(std::string_view text) {
+  return text.empty() ? Result<void>() : an_address(text);
+}
+
+Result<void> a_serial(std::string_view text) {
+  if (!text.empty() && text.find_first_not_of("0123456789abcdefABCDEF:") == text.npos) return {};
+  return invalid(quote(text) + " is not a serial number, as 'tactus credentials show' prints it");
+}
+
 Setting words(std::string key, std::string& value, TextCheck check, std::string_view help) {
   const auto parse = [&value, check](std::string_view text) {
     value = text;
@@ -218,8 +227,14 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
             "Where this cluster's keys are in etcd."),
       choice("log_level", cluster.log_level, {"debug", "info", "warning", "error", "off"},
              "The least that daemons log: debug, info, warning, error or off."),
+      words("credentials", cluster.credentials, any_text,
+            "This host's file from 'tactus credentials'. With one, every port requires TLS."),
+      list("revoked_credentials", cluster.revoked_credentials, a_serial,
+           "The serial numbers of credentials that are no longer accepted."),
+      words("etcd_credentials", cluster.etcd_credentials, any_text,
+            "A PEM file for TLS to etcd: its authority, and any key and certificate to show it."),
       boolean("allow_insecure_network", cluster.allow_insecure_network,
-              "Permit addresses beyond loopback, although nothing is encrypted or authenticated."),
+              "Permit addresses beyond loopback without credentials, open to all who reach them."),
       choice("rdma_atomics", cluster.rdma_atomics, {"auto", "mixed", "owner", "nic"},
              "Who may compare-and-swap a node's memory over rdma: auto, mixed, owner or nic."),
       integer("rdma_traffic_class", cluster.rdma_traffic_class, 0, 255,
@@ -233,6 +248,8 @@ std::vector<Setting> settings_of(CoordinatorSettings& coordinator) {
   return {
       words("address", coordinator.address, an_address, "HOST:PORT, for nodes and clients."),
       words("data_dir", coordinator.data_dir, some_text, "Its metadata, unless etcd is set."),
+      words("http_address", coordinator.http_address, an_address_or_none,
+            "HOST:PORT, for metrics and the live page."),
   };
 }
 
@@ -241,6 +258,7 @@ std::vector<Setting> settings_of(NodeSettings& node) {
       integer("id", node.id, 1, kMaxNodeId, "The node's number, for life."),
       words("address", node.address, an_address, "HOST:PORT, for clients."),
       words("fabric_address", node.fabric_address, an_address, "HOST:PORT, for peers over tcp."),
+      words("http_address", node.http_address, an_address_or_none, "HOST:PORT, for metrics."),
       words("data_dir", node.data_dir, some_text, "Its log and checkpoint."),
       words("rdma_device", node.rdma_device, any_text, "The RDMA device; empty finds one."),
       integer("rdma_port", node.rdma_port, 0, 255, "The device's port; 0 finds one."),

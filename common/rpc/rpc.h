@@ -4,12 +4,15 @@
 #include <memory>
 #include <string>
 
+#include "common/log.h"
+#include "common/rpc/gatekeeper.h"
 #include "tactus/result.h"
 
 namespace grpc {
 class Channel;
 class Server;
 class ServerBuilder;
+class ServerContext;
 }  // namespace grpc
 
 namespace tactus {
@@ -19,12 +22,26 @@ inline constexpr int kMaxRpcBytes = 64 << 20;
 
 // A channel to HOST:PORT with a connection of its own. It ignores proxy variables, never retries a
 // call, and tries a refused connection again every 100 ms.
-std::shared_ptr<grpc::Channel> make_channel(const std::string& address);
+std::shared_ptr<grpc::Channel> make_channel(const std::string& address,
+                                            const Credentials& credentials = {});
 
 // Starts the services and queues of `builder` on HOST:PORT. A port in use is an error. Port 0 picks
-// a free one, which is stored in `bound_port`. From then on gRPC logs through common/log.h.
+// a free one, which is stored in `bound_port`. With credentials, it takes only callers that have a
+// certificate from their authorities.
 Result<std::unique_ptr<grpc::Server>> start_server(grpc::ServerBuilder& builder,
                                                    const std::string& address,
+                                                   const Credentials& credentials,
                                                    int* bound_port = nullptr);
+
+// Fails, with the cause and the mend, if a server could not listen on HOST:PORT.
+Result<void> check_port(const std::string& address);
+
+// What the caller of an RPC may do. Fails with kPermissionDenied if that is less than `needed`.
+Result<Privilege> admit_caller(const Gatekeeper& gatekeeper, const grpc::ServerContext& context,
+                               Privilege needed = Privilege::kReadOnly);
+
+// For a program, not a library: from now on gRPC logs through common/log.h, with its errors at this
+// level and only a few of them in any ten seconds.
+void adopt_grpc_log(LogLevel level);
 
 }  // namespace tactus

@@ -33,14 +33,21 @@ struct Stream {
   bool finish_sent = false;
   bool read_failed = false;
   bool end_reported = false;
+  grpc::Status ending{grpc::UNAVAILABLE, "the coordinator ended the stream"};
   Completion on_read;
   Completion on_written;
 };
 
+grpc::Status to_status(const Error& error) {
+  if (error.code == ErrorCode::kPermissionDenied) return {grpc::PERMISSION_DENIED, error.message};
+  const bool transient = error.code == ErrorCode::kUnavailable;
+  return {transient ? grpc::UNAVAILABLE : grpc::INVALID_ARGUMENT, error.message};
+}
+
 // An Admin call, from when it is awaited until it is answered.
 struct AdminCall {
   virtual ~AdminCall() = default;
-  virtual void answer(AdminHandler& handler) = 0;
+  virtual void answer(AdminHandler& handler, const Gatekeeper& gatekeeper) = 0;
 
   grpc::ServerContext context;
   Completion on_arrived;
@@ -51,16 +58,15 @@ template <typename Request, typename Reply>
 struct TypedCall final : AdminCall {
   using Method = Result<Reply> (*)(AdminHandler&, const Request&);
 
-  void answer(AdminHandler& handler) override {
-    const Result<Reply> reply = method(handler, request);
+  void answer(AdminHandler& handler, const Gatekeeper& gatekeeper) override {
+    const Result<Privilege> admitted = admit_caller(gatekeeper, context, needed);
+    const Result<Reply> reply = admitted.ok() ? method(handler, request) : admitted.error();
     if (reply.ok()) return responder.Finish(*reply, grpc::Status::OK, &on_answered);
-    const bool transient = reply.error().code == ErrorCode::kUnavailable;
-    responder.FinishWithError(
-        {transient ? grpc::UNAVAILABLE : grpc::INVALID_ARGUMENT, reply.error().message},
-        &on_answered);
+    responder.FinishWithError(to_status(reply.error()), &on_answered);
   }
 
   Method method = nullptr;
+  Privilege needed = Privilege::kDaemon;
   Request request;
   grpc::ServerAsyncResponseWriter<Reply> responder{&context};
 };
@@ -81,7 +87,8 @@ Result<v1::NodeReply> remove_node(AdminHandler& handler, const v1::NodeRequest& 
 
 class GrpcControlServer final : public ControlServer {
  public:
-  explicit GrpcControlServer(grpc::ServerBuilder& builder) : events_(builder.AddCompletionQueue()) {
+  GrpcControlServer(grpc::ServerBuilder& builder, Gatekeeper gatekeeper)
+      : gatekeeper_(std::move(gatekeeper)), events_(builder.AddCompletionQueue()) {
     builder.RegisterService(&control_);
     builder.RegisterService(&admin_);
     builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, kKeepaliveMs);
@@ -94,11 +101,11 @@ class GrpcControlServer final : public ControlServer {
   }
 
   Result<void> start(grpc::ServerBuilder& builder, const std::string& address) {
-    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, &port_));
+    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, gatekeeper_.credentials(), &port_));
     await_stream();
-    await_call(&Admin::RequestGetStatus, get_status);
-    await_call(&Admin::RequestAddNode, add_node);
-    await_call(&Admin::RequestRemoveNode, remove_node);
+    await_call(&Admin::RequestGetStatus, get_status, Privilege::kReadOnly);
+    await_call(&Admin::RequestAddNode, add_node, Privilege::kAdmin);
+    await_call(&Admin::RequestRemoveNode, remove_node, Privilege::kAdmin);
     return {};
   }
 
@@ -154,7 +161,7 @@ class GrpcControlServer final : public ControlServer {
   bool serve(AdminHandler& handler) override {
     const bool any = !arrived_.empty();
     for (; !arrived_.empty(); arrived_.pop_front()) {
-      arrived_.front().call->answer(handler);
+      arrived_.front().call->answer(handler, gatekeeper_);
       arrived_.front().await_next();
     }
     return any;
@@ -174,14 +181,16 @@ class GrpcControlServer final : public ControlServer {
   }
 
   template <typename Requester, typename Request, typename Reply>
-  void await_call(Requester requester, Result<Reply> (*method)(AdminHandler&, const Request&)) {
+  void await_call(Requester requester, Result<Reply> (*method)(AdminHandler&, const Request&),
+                  Privilege needed) {
     auto owned = std::make_unique<TypedCall<Request, Reply>>();
     auto* call = owned.get();
     calls_[call] = std::move(owned);
     call->method = method;
+    call->needed = needed;
     call->on_answered = [this, call](bool) { calls_.erase(call); };
     call->on_arrived = [=, this](bool ok) {
-      if (ok) arrived_.push_back({call, [=, this] { await_call(requester, method); }});
+      if (ok) arrived_.push_back({call, [=, this] { await_call(requester, method, needed); }});
     };
     (admin_.*requester)(&call->context, &call->request, &call->responder, queue(), queue(),
                         &call->on_arrived);
@@ -209,6 +218,14 @@ class GrpcControlServer final : public ControlServer {
       }
       write_next(stream);
     };
+    // Views and cards, with their secrets, go to daemons alone. Nothing that others send is read.
+    if (const Result<Privilege> admitted =
+            admit_caller(gatekeeper_, stream.context, Privilege::kDaemon);
+        !admitted.ok()) {
+      stream.ending = to_status(admitted.error());
+      stream.end_reported = true;
+      return close(id);
+    }
     stream.call.Read(&stream.incoming, &stream.on_read);
     if (streams_.size() > kMostStreams) close(id);
   }
@@ -234,13 +251,13 @@ class GrpcControlServer final : public ControlServer {
       stream.outbox.pop_front();
     } else if (stream.closing && !std::exchange(stream.finish_sent, true)) {
       stream.writing = true;
-      stream.call.Finish({grpc::UNAVAILABLE, "the coordinator ended the stream"},
-                         &stream.on_written);
+      stream.call.Finish(stream.ending, &stream.on_written);
     } else if (stream.end_reported) {
       streams_.erase(ConnectionId{stream.id});
     }
   }
 
+  const Gatekeeper gatekeeper_;
   control::Control::AsyncService control_;
   Admin admin_;
   EventQueue events_;
@@ -262,9 +279,10 @@ class GrpcControlServer final : public ControlServer {
 
 }  // namespace
 
-Result<std::unique_ptr<ControlServer>> ControlServer::listen(const std::string& address) {
+Result<std::unique_ptr<ControlServer>> ControlServer::listen(const std::string& address,
+                                                             Gatekeeper gatekeeper) {
   grpc::ServerBuilder builder;
-  auto server = std::make_unique<GrpcControlServer>(builder);
+  auto server = std::make_unique<GrpcControlServer>(builder, std::move(gatekeeper));
   TACTUS_TRY(server->start(builder, address));
   return server;
 }

@@ -4,6 +4,7 @@
 #include <memory>
 #include <string>
 
+#include "common/rpc/gatekeeper.h"
 #include "server/control/admin_handler.h"
 #include "server/control/node_channel.h"
 #include "tactus/result.h"
@@ -14,7 +15,8 @@ namespace tactus {
 class ControlServer : public NodeChannel {
  public:
   // Port 0 picks a free one.
-  static Result<std::unique_ptr<ControlServer>> listen(const std::string& address);
+  static Result<std::unique_ptr<ControlServer>> listen(const std::string& address,
+                                                       Gatekeeper gatekeeper = {});
 
   virtual int port() const = 0;
 

@@ -9,6 +9,8 @@
 
 namespace tactus {
 
+struct Credentials;
+
 namespace control {
 class CoordinatorMessage;
 class NodeMessage;
@@ -37,6 +39,7 @@ class CoordinatorLink {
   virtual void wake() = 0;
 };
 
-std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses);
+std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses,
+                                                            const Credentials& credentials);
 
 }  // namespace tactus

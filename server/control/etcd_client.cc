@@ -25,11 +25,12 @@ class TimedContext : public grpc::ClientContext {
 
 }  // namespace
 
-EtcdClient::EtcdClient(std::vector<std::string> servers, Duration timeout)
+EtcdClient::EtcdClient(std::vector<std::string> servers, Duration timeout,
+                       const Credentials& credentials)
     : servers_(std::move(servers)), timeout_(timeout) {
   TACTUS_CHECK(!servers_.empty());
   channels_.reserve(servers_.size());
-  for (const std::string& server : servers_) channels_.push_back(make_channel(server));
+  for (const std::string& server : servers_) channels_.push_back(make_channel(server, credentials));
 }
 
 Result<void> EtcdClient::check(const grpc::Status& status, size_t server, std::string_view action) {
@@ -40,7 +41,8 @@ Result<void> EtcdClient::check(const grpc::Status& status, size_t server, std::s
   size_t failed = server;
   current_.compare_exchange_strong(failed, (server + 1) % servers_.size());
   return Error{ErrorCode::kUnavailable,
-               fmt::format("cannot {} in etcd at {} ({}); check that etcd runs and has a quorum",
+               fmt::format("cannot {} in etcd at {} ({}); check that etcd runs and has a quorum, "
+                           "and that etcd_credentials suits it",
                            action, servers_[server], status.error_message())};
 }
 

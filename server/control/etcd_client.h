@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/clock.h"
+#include "common/rpc/credentials.h"
 #include "tactus/result.h"
 
 namespace grpc {
@@ -31,7 +32,8 @@ class EtcdClient {
     Lease lease{};
   };
 
-  EtcdClient(std::vector<std::string> servers, Duration timeout);
+  EtcdClient(std::vector<std::string> servers, Duration timeout,
+             const Credentials& credentials = {});
 
   // The keys in [from, to), or just `from` if `to` is empty.
   Result<std::vector<Entry>> range(const std::string& from, const std::string& to = {});

@@ -35,7 +35,7 @@ CoordinatorPresence decode(const std::string& value) {
 class EtcdMetadata final : public MetadataStore {
  public:
   EtcdMetadata(const EtcdOptions& options, CoordinatorPresence self)
-      : etcd_(options.servers, kCallTimeout),
+      : etcd_(options.servers, kCallTimeout, options.credentials),
         record_key_(options.prefix + "/record"),
         ballots_(options.prefix + "/coordinators"),
         lifetime_(std::chrono::ceil<std::chrono::seconds>(options.lease)),

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/clock.h"
+#include "common/rpc/credentials.h"
 #include "server/control/metadata_store.h"
 
 namespace tactus {
@@ -15,6 +16,7 @@ struct EtcdOptions {
   std::string prefix;
   // How long a silent leader keeps its term. It is rounded up to seconds, and to etcd's minimum.
   Duration lease{};
+  Credentials credentials;
 };
 
 // Stands for election in the background, and waits for as long as etcd cannot be reached.

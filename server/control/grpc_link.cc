@@ -20,7 +20,8 @@ constexpr Duration kRetryPause = std::chrono::milliseconds(50);
 // on the thread that receives.
 class GrpcLink final : public CoordinatorLink {
  public:
-  explicit GrpcLink(std::vector<std::string> addresses) : addresses_(std::move(addresses)) {
+  GrpcLink(std::vector<std::string> addresses, Credentials credentials)
+      : addresses_(std::move(addresses)), credentials_(std::move(credentials)) {
     TACTUS_CHECK(!addresses_.empty());
   }
 
@@ -96,7 +97,7 @@ class GrpcLink final : public CoordinatorLink {
   void connect_if_due() {
     if (stream_ != nullptr || host_clock().now() < retry_at_) return;
     stream_ = std::make_unique<Stream>();
-    stream_->channel = make_channel(addresses_[current_]);
+    stream_->channel = make_channel(addresses_[current_], credentials_);
     stream_->call = control::Control::NewStub(stream_->channel)
                         ->AsyncAttach(&stream_->context, events_.get(), &on_started_);
   }
@@ -116,6 +117,10 @@ class GrpcLink final : public CoordinatorLink {
     if (!stream_->finished || writing_) return;
     log_debug("left the coordinator at {}: {}", addresses_[current_],
               stream_->status.error_message());
+    if (stream_->status.error_code() == grpc::PERMISSION_DENIED && !std::exchange(denied_, true)) {
+      log_error("the coordinator at {} refuses this node: {}", addresses_[current_],
+                stream_->status.error_message());
+    }
     stream_.reset();
     current_ = (current_ + 1) % addresses_.size();
     retry_at_ = host_clock().now() + (current_ == 0 ? kRetryPause : Duration::zero());
@@ -152,6 +157,8 @@ class GrpcLink final : public CoordinatorLink {
   }
 
   const std::vector<std::string> addresses_;
+  const Credentials credentials_;
+  bool denied_ = false;
   size_t current_ = 0;
   Instant retry_at_{};
   EventQueue events_{std::make_unique<grpc::CompletionQueue>()};
@@ -173,8 +180,9 @@ class GrpcLink final : public CoordinatorLink {
 
 }  // namespace
 
-std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses) {
-  return std::make_unique<GrpcLink>(std::move(addresses));
+std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses,
+                                                            const Credentials& credentials) {
+  return std::make_unique<GrpcLink>(std::move(addresses), credentials);
 }
 
 }  // namespace tactus

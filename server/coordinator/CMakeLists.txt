@@ -6,4 +6,5 @@ tactus_library(coordinator
 
 add_executable(tactus-coordinator main.cc)
 target_link_libraries(tactus-coordinator
-                      PRIVATE tactus_config tactus_control_server tactus_coordinator)
+                      PRIVATE tactus_config tactus_control_server tactus_coordinator
+                              tactus_dashboard)

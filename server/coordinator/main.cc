@@ -1,5 +1,6 @@
 // tactus-coordinator
 #include <pthread.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <atomic>
@@ -13,6 +14,7 @@
 #include "server/control/etcd_metadata.h"
 #include "server/control/rocks_metadata.h"
 #include "server/coordinator/coordinator.h"
+#include "server/monitor/dashboard.h"
 
 namespace tactus {
 namespace {
@@ -64,11 +66,20 @@ Result<std::unique_ptr<MetadataStore>> open_store(const ClusterSettings& cluster
                                                   const CoordinatorSettings& self) {
   const CoordinatorPresence presence{self.address, static_cast<uint32_t>(getpid())};
   if (cluster.etcd.empty()) return open_rocks_metadata(self.data_dir, presence);
-  return open_etcd_metadata({cluster.etcd, cluster.etcd_prefix, cluster.failure_timeout}, presence);
+  TACTUS_TRY_ASSIGN(Credentials credentials, load_foreign_credentials(cluster.etcd_credentials));
+  return open_etcd_metadata(
+      {cluster.etcd, cluster.etcd_prefix, cluster.failure_timeout, std::move(credentials)},
+      presence);
 }
 
 Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
-  TACTUS_TRY_ASSIGN(const auto server, ControlServer::listen(self.address));
+  TACTUS_TRY_ASSIGN(
+      const Gatekeeper gatekeeper,
+      Gatekeeper::load(settings.cluster.credentials, settings.cluster.revoked_credentials,
+                       std::array{self.address, self.http_address}));
+  TACTUS_TRY_ASSIGN(const auto server, ControlServer::listen(self.address, gatekeeper));
+  Dashboard dashboard(settings, gatekeeper);
+  TACTUS_TRY(dashboard.listen(self.http_address));
   TACTUS_TRY_ASSIGN(const auto store, open_store(settings.cluster, self));
   Coordinator coordinator(settings, {host_clock(), *server, *store, fresh_seed()});
   const StopSignals stop(coordinator);
@@ -76,7 +87,9 @@ Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
   while (!stop.arrived()) {
     const bool polled = coordinator.poll();
     if (coordinator.failure()) return *coordinator.failure();
-    if (!server->serve(coordinator) && !polled) coordinator.sleep();
+    dashboard.look(coordinator);
+    if (server->serve(coordinator) || polled) continue;
+    server->wait(std::min(coordinator.due(), dashboard.due()) - host_clock().now());
   }
   log_info("stopping; the nodes wait for the next coordinator");
   return {};
@@ -97,6 +110,7 @@ int coordinator_main(int argc, const char* const* argv) {
                                          quote(config), settings->coordinators.size()));
   }
   set_log_level(settings->cluster.log_level);
+  umask(S_IRWXG | S_IRWXO);
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
   StopSignals::block();

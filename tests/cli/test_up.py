@@ -170,7 +170,7 @@ class UpTest(ProgramTest):
         self.assertEqual(self.stored(), expected)
 
     def test_a_port_in_use(self):
-        for port in (self.cluster.port, self.cluster.port + 3):
+        for port in (self.cluster.port + offset for offset in (0, 1, 4, 5)):
             with socket.create_server(("127.0.0.1", port)):
                 self.assert_fails(self.cluster.try_up(), 1, f"127.0.0.1:{port} is already in use")
             self.assertEqual(processes_in(self.cluster.dir), [])

@@ -145,7 +145,7 @@ TEST(Settings, AMistakeInADaemonsTableGivesItsLineAndCause) {
       {"7452", "7450", ":10: coordinator 1 already uses"},
       {":7452", "", ":10: address: \"127.0.0.1\" is not HOST:PORT"},
       {"/two", "/etc/one", ":11: node 1 already uses /etc/one"},
-      {"127.0.0.1:7450", "192.0.2.1:7450", "set allow_insecure_network = true"},
+      {"127.0.0.1:7450", "192.0.2.1:7450", "allow_insecure_network = true"},
       {"127.0.0.1:7450", "0.0.0.0:7450", "must name one host"},
       {"[[coordinator]]", "[coordinator]", ":1: write each coordinator as [[coordinator]]"},
       {"[[node]]  #", "[[nodes]] #", "did you mean \"node\"?"},
@@ -197,16 +197,16 @@ TEST(Settings, WhatIsWrittenReadsBackTheSame) {
 }
 
 TEST(Settings, AnEditKeepsTheOtherLines) {
-  const std::string text = "# Mine.\netcd = [\n \"a:1\",\n]\n#workers = 1\n"s + kDaemons;
+  const std::string text = "# Mine.\netcd = [\n \"localhost:1\",\n]\n#workers = 1\n"s + kDaemons;
   const Settings before = *parse(text);
   Settings after = before;
   after.cluster.workers = 2;
   after.cluster.fibers = 7;
-  after.cluster.etcd = {"b:2"};
+  after.cluster.etcd = {"localhost:2"};
   after.nodes[0] = {.id = NodeId{3}, .address = "127.0.0.1:7453", .data_dir = "three"};
   EXPECT_EQ(*edit_settings(text, before, after), R"(fibers = 7
 # Mine.
-etcd = ["b:2"]
+etcd = ["localhost:2"]
 workers = 2
 [[coordinator]]
 address = "127.0.0.1:7450"

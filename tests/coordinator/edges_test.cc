@@ -90,7 +90,7 @@ class Grpc : public testing::Test {
   ReservedPort port;
   std::unique_ptr<ControlServer> server;
   std::unique_ptr<CoordinatorLink> link =
-      make_grpc_coordinator_link({dead_port.address(), port.address()});
+      make_grpc_coordinator_link({dead_port.address(), port.address()}, {});
   bool turns_away = false;
   ConnectionId greeted{};
   ConnectionId closed{};

@@ -34,6 +34,8 @@ struct ClientOptions {
   // Beyond either bound, a new call waits for room.
   size_t max_calls_in_flight = 16384;
   size_t max_bytes_in_flight = size_t{64} << 20;
+  // A file from `tactus credentials`. If absent: $TACTUS_CREDENTIALS. If empty: no TLS.
+  std::optional<std::string> credentials;
 };
 
 // Thread-safe; one is enough for a process. It must outlive its transactions and snapshots.
@@ -41,7 +43,8 @@ struct ClientOptions {
 class Client {
  public:
   // Checks the options and starts to connect. It does not wait: if the cluster cannot be reached,
-  // each call fails at its deadline with ErrorCode::kUnavailable and the reason.
+  // each call fails at its deadline with ErrorCode::kUnavailable and the reason. If it does not
+  // accept the credentials, each fails at once with kPermissionDenied.
   static Result<Client> connect(const ClientOptions& options = {});
 
   Client(Client&& other) noexcept;

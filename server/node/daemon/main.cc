@@ -1,6 +1,7 @@
 // tactus-node: gives a Node its memory, fabric, disk, sockets and threads.
 
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -15,6 +16,7 @@
 #include "server/durable/rocks_disk.h"
 #include "server/durable/storage.h"
 #include "server/fabric/make_fabric.h"
+#include "server/node/daemon/metrics.h"
 #include "server/node/node.h"
 #include "server/node/service/node_service.h"
 #include "server/procedure/library.h"
@@ -46,6 +48,7 @@ sigset_t stop_signals() {
 void prepare_process() {
   const sigset_t signals = stop_signals();
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  umask(S_IRWXG | S_IRWXO);  // The data folder holds every row in the clear.
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);  // A write past the limit then fails like one to a full disk.
   for (const auto resource : {RLIMIT_NOFILE, RLIMIT_MEMLOCK}) {
@@ -112,26 +115,35 @@ Result<void> watch(Node& node, NodeService& service) {
 // One life of the node, on the data folder as it is.
 Result<void> run_node(const Settings& settings, const NodeSettings& self, const Library& library) {
   const ClusterSettings& cluster = settings.cluster;
+  TACTUS_TRY_ASSIGN(const Gatekeeper gatekeeper,
+                    Gatekeeper::load(cluster.credentials, cluster.revoked_credentials,
+                                     std::array{self.address, self.http_address}));
   TACTUS_TRY_ASSIGN(const auto disk, open_rocks_disk(self.data_dir));
   TACTUS_TRY_ASSIGN(const auto storage, Storage::open(*disk, self.id, random_word()));
   TACTUS_TRY_ASSIGN(const auto arena, Arena::create(arena_options(cluster)));
   TACTUS_TRY_ASSIGN(const auto fabric,
                     make_fabric(cluster, self, {arena->base(), arena->size(), arena->fd()}));
-  const auto link = make_grpc_coordinator_link(coordinator_addresses(settings));
+  const auto link =
+      make_grpc_coordinator_link(coordinator_addresses(settings), gatekeeper.credentials());
 
   std::unique_ptr<NodeService> service;  // Outlives the node, to send its last answers.
-  Node node(cluster, self,
-            {.clock = host_clock(),
-             .arena = *arena,
-             .fabric = *fabric,
-             .link = *link,
-             .storage = *storage,
-             .library = library,
-             .seed = random_word(),
-             .pid = static_cast<uint32_t>(getpid()),
-             .recovery_threads = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxWorkers),
-             .prefaults = true});
-  TACTUS_TRY_ASSIGN(service, NodeService::start(self.address, node));
+  const NodeEnvironment world{
+      .clock = host_clock(),
+      .arena = *arena,
+      .fabric = *fabric,
+      .link = *link,
+      .storage = *storage,
+      .library = library,
+      .seed = random_word(),
+      .pid = static_cast<uint32_t>(getpid()),
+      .recovery_threads = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxWorkers),
+      .prefaults = true};
+  Node node(cluster, self, world);
+  TACTUS_TRY_ASSIGN(service, NodeService::start(self.address, node, {}, gatekeeper));
+  const auto collect = [&](Exposition& out) { collect_node_metrics(node, cluster, world, out); };
+  TACTUS_TRY_ASSIGN(const auto http,
+                    HttpServer::start(self.http_address, gatekeeper,
+                                      {metrics_resource("node", gatekeeper, collect)}));
   log_info("node {} (Tactus {}) listens on {}, with {} of memory and its data in {}", raw(self.id),
            TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);
 

@@ -113,6 +113,19 @@ Result<void> CallBatch::parse_calls(CallOwner& owner, Instant now) {
   return {};
 }
 
+void CallBatch::restrict_to(const Result<Privilege>& caller) {
+  for (Call& call : calls()) {
+    if (!caller.ok()) {
+      refuse(call, caller.error());
+      call.settled = !call.identity.resent;  // An earlier copy may have come before a revocation.
+      continue;
+    }
+    call.privilege = *caller;
+    // Recording an outcome is a write too, and a call that only reads can safely run again.
+    if (*caller == Privilege::kReadOnly) call.identity = {};
+  }
+}
+
 bool CallBatch::retire(BatchedCall& call) {
   if (call.value.capacity() > kKeptValueBytes) std::string().swap(call.value);
   return --unanswered_ == 0;

@@ -28,6 +28,9 @@ class CallBatch {
   Result<void> parse_batch(CallOwner& owner, Instant now);
   Result<void> parse_call(CallOwner& owner, Instant now);
 
+  // After parsing: gives each call its caller's privilege, or refuses it with the error.
+  void restrict_to(const Result<Privilege>& caller);
+
   std::span<BatchedCall> calls() { return {calls_.data(), encoded_calls_.size()}; }
 
   // Takes back one of its calls, whose reply has been encoded. Returns true for the last.

@@ -11,6 +11,7 @@
 #include <mutex>
 #include <vector>
 
+#include "common/rpc/rpc.h"
 #include "server/node/service/call_batch.h"
 #include "server/node/service/node_service.h"
 #include "tactus/v1/tactus.grpc.pb.h"
@@ -39,6 +40,7 @@ class Host {
   bool has_room() const { return calls < limits.node_calls && bytes < limits.node_bytes; }
 
   ServiceLimits limits;
+  Gatekeeper gatekeeper;
   RawDatabase database;
   std::unique_ptr<grpc::ServerCompletionQueue> queue;
   bool closing = false;
@@ -81,8 +83,16 @@ class Exchange : public CallOwner {
             error.message};
   }
 
+  // Once for each RPC.
+  void identify_caller() { caller_ = admit_caller(host_.gatekeeper, context_); }
+
+  void restrict_to_caller(CallBatch& batch) const {
+    if (!host_.gatekeeper.credentials().empty()) batch.restrict_to(caller_);
+  }
+
   Host& host_;
   grpc::ServerContext context_;
+  Result<Privilege> caller_ = Privilege::kReadOnly;
   grpc::ByteBuffer incoming_;
   std::mutex mutex_;
 };
@@ -112,6 +122,8 @@ class SingleCall final : public Exchange {
     if (Result<void> parsed = batch_.parse_call(*this, host_clock().now()); !parsed.ok()) {
       return responder_.FinishWithError(to_status(parsed.error()), &finished_);
     }
+    identify_caller();
+    restrict_to_caller(batch_);
     // gRPC has no flow control across unary calls: it would queue them without bound.
     if (Call& call = batch_.calls().front(); !call.error && !host_.has_room()) {
       refuse(call, {ErrorCode::kUnavailable,
@@ -158,6 +170,7 @@ class BatchStream final : public Exchange {
 
   void on_accepted(bool ok) {
     if (!ok) return host_.destroy(*this);
+    identify_caller();
     std::unique_lock lock(mutex_);
     started_ = true;
     if (!host_.accept_stream()) {
@@ -197,6 +210,7 @@ class BatchStream final : public Exchange {
     lock.unlock();
     copy_message(incoming_, batch->bytes());
     const Result<void> parsed = batch->parse_batch(*this, host_clock().now());
+    if (parsed.ok()) restrict_to_caller(*batch);
     lock.lock();
     if (!parsed.ok()) ending_ = to_status(parsed.error());
     if (!parsed.ok() || batch->calls().empty()) return;

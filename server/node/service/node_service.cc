@@ -30,7 +30,10 @@ gpr_timespec after_ms(int milliseconds) {
 
 class GrpcService final : public NodeService, private service::Host {
  public:
-  GrpcService(CallSink& sink, const ServiceLimits& bounds) : sink_(&sink) { limits = bounds; }
+  GrpcService(CallSink& sink, const ServiceLimits& bounds, Gatekeeper judge) : sink_(&sink) {
+    limits = bounds;
+    gatekeeper = std::move(judge);
+  }
 
   Result<void> listen(const std::string& address) {
     grpc::EnableDefaultHealthCheckService(true);
@@ -38,7 +41,7 @@ class GrpcService final : public NodeService, private service::Host {
     grpc::ServerBuilder builder;
     builder.RegisterService(&database);
     queue = builder.AddCompletionQueue();
-    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, &port_));
+    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, gatekeeper.credentials(), &port_));
     set_serving(false);
     await<service::SingleCall>();
     await<service::BatchStream>();
@@ -168,8 +171,9 @@ class GrpcService final : public NodeService, private service::Host {
 }  // namespace
 
 Result<std::unique_ptr<NodeService>> NodeService::start(const std::string& address, CallSink& sink,
-                                                        const ServiceLimits& limits) {
-  auto service = std::make_unique<GrpcService>(sink, limits);
+                                                        const ServiceLimits& limits,
+                                                        Gatekeeper gatekeeper) {
+  auto service = std::make_unique<GrpcService>(sink, limits, std::move(gatekeeper));
   TACTUS_TRY(service->listen(address));
   return std::unique_ptr<NodeService>(std::move(service));
 }

@@ -6,6 +6,7 @@
 #include <memory>
 #include <string>
 
+#include "common/rpc/gatekeeper.h"
 #include "server/node/call.h"
 #include "tactus/result.h"
 
@@ -30,7 +31,8 @@ class NodeService {
   // Listens on HOST:PORT, and serves on a thread of its own. Port 0 picks a free one. Fails, naming
   // the address, if it is in use or is not this host's.
   static Result<std::unique_ptr<NodeService>> start(const std::string& address, CallSink& sink,
-                                                    const ServiceLimits& limits = {});
+                                                    const ServiceLimits& limits = {},
+                                                    Gatekeeper gatekeeper = {});
 
   // Waits until the sink has answered every call that it was given.
   virtual ~NodeService() = default;

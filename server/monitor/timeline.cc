@@ -1,0 +1,143 @@
+#include "server/monitor/timeline.h"
+
+#include "common/histogram.h"
+#include "common/log.h"
+
+namespace tactus {
+namespace {
+
+using Kind = ClusterEvent::Kind;
+
+const v1::NodeStatus* find_node(const v1::ClusterStatus& status, uint32_t id) {
+  for (const v1::NodeStatus& node : status.nodes()) {
+    if (node.id() == id) return &node;
+  }
+  return nullptr;
+}
+
+// Counts begin again when a node restarts, and are missing while it is down.
+bool continues(const v1::NodeStatus& before, const v1::NodeStatus& after) {
+  return before.reported_ns() != 0 && after.reported_ns() > before.reported_ns() &&
+         after.pid() == before.pid() && after.commits() >= before.commits() &&
+         after.conflicts() >= before.conflicts();
+}
+
+void add_growth(const v1::NodeStatus& before, const v1::NodeStatus& after, Histogram& times) {
+  const int buckets = std::min({before.latency_counts_size(), after.latency_counts_size(),
+                                static_cast<int>(Histogram::kBuckets)});
+  for (int i = 0; i < buckets; ++i) {
+    const uint64_t count = after.latency_counts(i);
+    times.counts[i] += count - std::min(count, before.latency_counts(i));
+  }
+}
+
+// Takes the durations to be spread evenly within a bucket, as Prometheus does.
+std::optional<Duration> quantile(const Histogram& times, double fraction) {
+  double rank = 0;
+  for (const uint64_t count : times.counts) rank += static_cast<double>(count);
+  rank *= fraction;
+  for (size_t bucket = 0; bucket < Histogram::kBuckets; ++bucket) {
+    const auto count = static_cast<double>(times.counts[bucket]);
+    if (count > 0 && rank <= count) {
+      const Duration low = bucket == 0 ? Duration::zero() : Histogram::bound(bucket - 1);
+      return low + std::chrono::round<Duration>((Histogram::bound(bucket) - low) * (rank / count));
+    }
+    rank -= count;
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+void Timeline::observe(v1::ClusterStatus status, Instant now) {
+  note_changes(status, now);
+  status_ = std::move(status);
+  if (sampled_at_ && now - *sampled_at_ < kSampleTime) return;
+  if (sampled_at_) take_sample(now);
+  sampled_ = status_;
+  sampled_at_ = now;
+}
+
+Rates Timeline::rates_of(uint32_t node) const {
+  const auto found = node_rates_.find(node);
+  return found == node_rates_.end() ? Rates() : found->second;
+}
+
+// By each node's own clock, since its reports do not fall in step with the samples.
+void Timeline::take_sample(Instant now) {
+  Sample sample{now};
+  Histogram times;
+  node_rates_.clear();
+  for (const v1::NodeStatus& node : status_.nodes()) {
+    const v1::NodeStatus* const before = find_node(sampled_, node.id());
+    if (before == nullptr || !continues(*before, node)) continue;
+    const double seconds = static_cast<double>(node.reported_ns() - before->reported_ns()) / 1e9;
+    const Rates rates{static_cast<double>(node.commits() - before->commits()) / seconds,
+                      static_cast<double>(node.conflicts() - before->conflicts()) / seconds};
+    node_rates_[node.id()] = rates;
+    sample.rates.commits += rates.commits;
+    sample.rates.conflicts += rates.conflicts;
+    add_growth(*before, node, times);
+  }
+  sample.median = quantile(times, 0.5);
+  sample.p99 = quantile(times, 0.99);
+  samples_.push_back(sample);
+  if (samples_.size() > kSamplesKept) samples_.pop_front();
+}
+
+void Timeline::note_changes(const v1::ClusterStatus& next, Instant now) {
+  if (next.leader() != status_.leader()) {
+    note(now, Kind::kChange,
+         next.leader() ? "this coordinator leads" : "this coordinator no longer leads");
+  }
+  if (!next.leader()) return;
+  note_nodes(next, now);
+  note_primaries(next, now);
+  if (status_.serving() && !next.serving()) note(now, Kind::kChange, "transactions wait");
+  if (next.serving() && (!status_.serving() || next.view() != status_.view())) {
+    note(now, Kind::kChange, fmt::format("serving view {}", next.view()));
+  }
+  if (next.healthy() && !status_.healthy()) note(now, Kind::kRecovery, "the cluster is healthy");
+}
+
+void Timeline::note_nodes(const v1::ClusterStatus& next, Instant now) {
+  for (const v1::NodeStatus& node : next.nodes()) {
+    const v1::NodeStatus* const before = find_node(status_, node.id());
+    const std::string& state = node.state();
+    if (before != nullptr && before->pid() != 0 && node.pid() != 0 && before->pid() != node.pid()) {
+      note(now, Kind::kTrouble, fmt::format("node {} has restarted", node.id()));
+    }
+    // Every change of view takes every node through "recovering".
+    if (state == "recovering") continue;
+    const bool changed = std::exchange(states_[node.id()], state) != state;
+    if (!changed || before == nullptr) continue;  // A new leader has yet to hear from the nodes.
+    note(now, state == "down" ? Kind::kTrouble : Kind::kChange,
+         fmt::format("node {} is {}", node.id(), state));
+  }
+  for (const v1::NodeStatus& node : status_.nodes()) {
+    if (find_node(next, node.id()) != nullptr) continue;
+    note(now, Kind::kChange, fmt::format("node {} has left the cluster", node.id()));
+  }
+}
+
+void Timeline::note_primaries(const v1::ClusterStatus& next, Instant now) {
+  std::map<std::pair<uint32_t, uint32_t>, unsigned> moves;
+  for (int partition = 0; partition < next.partitions_size(); ++partition) {
+    const uint32_t primary = next.partitions(partition).primary();
+    if (primary == 0) continue;
+    const uint32_t last = std::exchange(primaries_[partition], primary);
+    if (last != 0 && last != primary) ++moves[{last, primary}];
+  }
+  for (const auto& [nodes, count] : moves) {
+    note(now, Kind::kChange,
+         fmt::format("node {} took over {} partition{} from node {}", nodes.second, count,
+                     count == 1 ? "" : "s", nodes.first));
+  }
+}
+
+void Timeline::note(Instant now, Kind kind, std::string text) {
+  events_.push_back({now, kind, std::move(text)});
+  if (events_.size() > kEventsKept) events_.pop_front();
+}
+
+}  // namespace tactus

@@ -1,0 +1,72 @@
+#include "server/node/daemon/metrics.h"
+
+#include "server/durable/storage.h"
+#include "server/store/arena.h"
+
+namespace tactus {
+namespace {
+
+void add_transactions(const NodeCounters& counters, const Measures& measures, Exposition& out) {
+  out.counter("tactus_commits_total", "Transactions that committed on this node.",
+              counters.commits);
+  for (size_t cause = 0; cause < measures.conflicts.size(); ++cause) {
+    out.counter("tactus_conflicts_total", "Runs that lost a conflict; the node tries them again.",
+                measures.conflicts[cause], {{"cause", std::string(kConflictCauseNames[cause])}});
+  }
+  for (size_t code = raw(ErrorCode::kConflict); code < measures.errors.size(); ++code) {
+    out.counter("tactus_aborts_total", "Calls that were answered with an error.",
+                measures.errors[code],
+                {{"cause", std::string(name_of(static_cast<ErrorCode>(code)))}});
+  }
+  out.counter("tactus_redirects_total", "Calls that were told to go elsewhere, or to come again.",
+              measures.refusals);
+  out.histogram("tactus_call_duration_seconds", "From a call's arrival to its reply.",
+                measures.call_times);
+}
+
+void add_epochs(const NodeCounters& counters, const NodeReadings& readings, Instant now,
+                Exposition& out) {
+  const Measures& measures = readings.measures;
+  out.counter("tactus_epochs_total", "Epochs that committed.", counters.epochs);
+  out.gauge("tactus_open_epoch", "The epoch that transactions now join.", raw(readings.open_epoch));
+  out.gauge("tactus_committed_epoch", "The last epoch known to have committed.",
+            raw(readings.committed_epoch));
+  out.histogram("tactus_epoch_duration_seconds",
+                "From a worker's first transaction in an epoch until it is synced on every copy.",
+                measures.epoch_times);
+  out.gauge("tactus_replication_lag_seconds",
+            "The age of the oldest transaction that is not yet synced on every copy.",
+            now - std::min(measures.waiting_since, now));
+}
+
+void add_fabric(const NodeCounters& counters, Exposition& out) {
+  out.counter("tactus_fabric_messages_total", "Messages sent to peers.", counters.messages);
+  out.counter("tactus_fabric_remote_operations_total", "READs and CASes of peers' memory.",
+              counters.remote_ops);
+  out.counter("tactus_fabric_round_trips_total", "Times that a transaction waited for peers.",
+              counters.round_trips);
+}
+
+}  // namespace
+
+void collect_node_metrics(const Node& node, const ClusterSettings& cluster,
+                          const NodeEnvironment& world, Exposition& out) {
+  const NodeCounters counters = node.counters();
+  const NodeReadings readings = node.readings();
+  out.gauge("tactus_serving", "Whether this node runs transactions.", node.serving());
+  add_transactions(counters, readings.measures, out);
+  add_epochs(counters, readings, world.clock.now(), out);
+  add_fabric(counters, out);
+  out.gauge("tactus_memory_used_bytes", "Rows, indexes and before-images.",
+            world.arena.used_bytes());
+  out.gauge("tactus_memory_limit_bytes", "The setting memory_limit.", cluster.memory_limit);
+  out.gauge("tactus_log_bytes", "The log since the last checkpoint.", world.storage.log_bytes());
+  out.gauge("tactus_checkpoint_bytes", "The last checkpoint.", world.storage.checkpoint_bytes());
+  out.histogram("tactus_log_sync_duration_seconds", "Writing and syncing one epoch.",
+                readings.measures.sync_times);
+  if (!readings.clock_error) return;
+  out.gauge("tactus_clock_error_seconds",
+            "The bound on this node's reading of the coordinator's clock.", *readings.clock_error);
+}
+
+}  // namespace tactus

@@ -1,0 +1,1 @@
+tactus_python_test(security test_security.py)

@@ -2,6 +2,7 @@
 
 #include "common/log.h"
 #include "common/routing.h"
+#include "server/store/racy.h"
 
 namespace tactus {
 
@@ -60,6 +61,11 @@ Call* Dispatcher::next() {
     } else if (!queue_.empty()) {
       Call* const call = queue_.front();
       queue_.pop_front();
+      if (queue_.size() >= 2) {  // Another core has written them.
+        prefetch_bytes(queue_[1], sizeof(Call));
+        prefetch_line(queue_[0]->args.data());
+        prefetch_bytes(queue_[0]->procedure.data(), kCacheLineBytes);
+      }
       return call;
     }
   }

@@ -2,11 +2,18 @@
 
 #include "common/log.h"
 #include "server/procedure/library.h"
+#include "server/store/racy.h"
 
 namespace tactus {
 namespace {
 
 constexpr size_t kMaxWindow = size_t{1} << 16;
+constexpr size_t kRepliesAhead = 8;
+constexpr size_t kMaxPrefetchBytes = 1024;
+
+void prefetch_start(const char* bytes, size_t size) {
+  prefetch_bytes(bytes, std::clamp<size_t>(size, 1, kMaxPrefetchBytes));
+}
 
 }  // namespace
 
@@ -101,7 +108,8 @@ void JobRun::stop(Error error) {
 
 void JobRun::on_replies(std::span<Call* const> calls) {
   const Duration now = host_.now();
-  for (Call* reply : calls) {
+  for (size_t ahead = kRepliesAhead; Call* reply : calls) {
+    if (ahead < calls.size()) prefetch_line(calls[ahead++]->value.data());
     Slot& slot = slots_[reply->tag];
     call_.epoch = std::max(call_.epoch, reply->epoch);
     if (!stopped_) {
@@ -120,6 +128,14 @@ JobRun::Slot& JobRun::free_slot() {
   if (!free_.empty()) {
     Slot& slot = *free_.back();
     free_.pop_back();
+    // A slot has left the cache by the time that its epoch has committed.
+    if (free_.size() >= 2) {
+      prefetch_bytes(free_[free_.size() - 2], sizeof(Slot));
+      const Slot& soon = *free_.back();
+      prefetch_line(soon.args.data());
+      prefetch_start(soon.text.view().data(), soon.text.capacity());
+      prefetch_start(soon.call.value.data(), soon.call.value.size());
+    }
     return slot;
   }
   Slot& slot = slots_.emplace_back();

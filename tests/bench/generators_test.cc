@@ -116,6 +116,21 @@ TEST(YcsbKeys, AreNamedAsYcsbNamesThem) {
   EXPECT_EQ(name("insertorder=ordered\nzeropadding=6", 42), "user000042");
 }
 
+TEST(YcsbKeys, HaveTheDigitsOfTheirNumbers) {
+  Random random(1);
+  std::array<char, 20> text{};
+  const auto written = [&](uint64_t number) {
+    return std::string(text.data(), ycsb::write_decimal(text.data(), number));
+  };
+  for (uint64_t power = 1; power <= 10'000'000'000; power *= 10) {
+    ASSERT_EQ(written(power - 1), std::to_string(power - 1));
+    for (int i = 0; i < 20'000; ++i) {
+      const uint64_t number = power + (i < 10'000 ? i : random.below(9 * power));
+      ASSERT_EQ(written(number), std::to_string(number));
+    }
+  }
+}
+
 TEST(YcsbDistributions, HaveTheirShapes) {
   EXPECT_NEAR(sum_of(popularity(""), 0, 300), 0.3, 0.01);
   EXPECT_NEAR(sum_of(popularity("insertstart=100\ninsertcount=50"), 100, 150), 1, 1e-6);

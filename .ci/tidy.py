@@ -2,8 +2,8 @@
 """Runs clang-tidy on the named files, several to a translation unit.
 
 Nearly all of clang-tidy's time goes into the headers of libraries, which files in one unit share.
-Files whose private names would clash are kept apart. If a unit does not compile all the same, its
-files are checked one by one.
+Files whose private names would clash are kept apart. If a unit does not compile all the same, it
+is split.
 """
 
 import argparse
@@ -24,8 +24,12 @@ MOST_LINES_IN_A_UNIT = 4000
 DECLARED = re.compile(r"""^(?:(?:class|struct|enum(?:\ class)?|using)\ (?:\[\[.*?\]\]\ )?(\w+)
                           | (?!TEST|INSTANTIATE|namespace|static_assert|using|template)
                             [\w\[][^(={\n]*?[ *&](\w+)\ ?[(={;]
-                          | (TACTUS_PLUGIN))""", re.MULTILINE | re.VERBOSE)
+                          | (TACTUS_PLUGIN | extern\ "C" | using\ namespace(?!\ std)))""", re.MULTILINE | re.VERBOSE)
 SHARED_NAMES = {"namespace"}
+
+# Folders whose headers may use the same names for different things. The first that fits counts.
+AREAS = ["bench/micro", "bench", "client", "common", "server", "tests/bench", "tests/fabric",
+         "tests/sim", "tests", "."]
 
 
 @dataclass
@@ -40,7 +44,7 @@ def make_units(files: list[Path]) -> list[Unit]:
     units: list[Unit] = []
     for file in sorted(files):
         text = file.read_text()
-        area = file.relative_to(ROOT).parts[0]
+        area = next(area for area in AREAS if file.is_relative_to(ROOT / area))
         names = {"".join(found) for found in DECLARED.findall(text)} - SHARED_NAMES
         lines = text.count("\n")
         fitting = (unit for unit in units if unit.area == area and not unit.names & names
@@ -66,6 +70,7 @@ def flags_by_file(build: Path) -> dict[Path, list[str]]:
 def tidy(files: list[Path], flags: dict[Path, list[str]]) -> str:
     """The findings, with the files' own names and lines. Empty if there are none."""
     words = dict.fromkeys(word for file in files for word in flags.get(file, []))
+    words.update(dict.fromkeys(f"-iquote{file.parent}" for file in files))
     origins = [(file, number) for file in files
                for number in range(1, file.read_text().count("\n") + 1)]
     with tempfile.NamedTemporaryFile("w", suffix=".cc") as unit:
@@ -81,15 +86,16 @@ def tidy(files: list[Path], flags: dict[Path, list[str]]) -> str:
                   done.stdout or done.stderr or f"clang-tidy ended with status {done.returncode}\n")
 
 
-def check(unit: Unit, flags: dict[Path, list[str]]) -> bool:
-    findings = tidy(unit.files, flags)
+def check(files: list[Path], flags: dict[Path, list[str]]) -> bool:
+    findings = tidy(files, flags)
     clash = re.search(r".*\[clang-diagnostic-error\]", findings)
-    if clash and len(unit.files) > 1:
-        print(f"Checking {len(unit.files)} files one by one, because together: {clash[0]}",
-              flush=True)
-        findings = "".join(tidy([file], flags) for file in unit.files)
-    print(findings, end="", flush=True)
-    return not findings
+    if not clash or len(files) == 1:
+        print(findings, end="", flush=True)
+        return not findings
+    print(f"Splitting a unit, which a rename would spare: {clash[0]}", flush=True)
+    named = [file for file in files if re.search(rf"{re.escape(str(file))}:\d+:\d+: ", findings)]
+    apart = named if 0 < len(named) < len(files) else files[::2]
+    return check(apart, flags) & check([file for file in files if file not in apart], flags)
 
 
 def main() -> int:
@@ -101,7 +107,7 @@ def main() -> int:
     flags = flags_by_file(options.build)
     units = make_units([file.resolve() for file in options.files])
     with ThreadPoolExecutor(options.jobs) as pool:
-        passed = list(pool.map(lambda unit: check(unit, flags), units))
+        passed = list(pool.map(lambda unit: check(unit.files, flags), units))
     return 0 if all(passed) else 1
 
 

@@ -13,7 +13,7 @@
 namespace tactus {
 namespace {
 
-using Entry = EtcdClient::Entry;
+using EtcdEntry = EtcdClient::Entry;
 using Lease = EtcdClient::Lease;
 
 constexpr Duration kCallTimeout = std::chrono::seconds(1);
@@ -57,7 +57,7 @@ class EtcdMetadata final : public MetadataStore {
   }
 
   Result<std::string> load() override {
-    TACTUS_TRY_ASSIGN(std::vector<Entry> found, etcd_.range(record_key_));
+    TACTUS_TRY_ASSIGN(std::vector<EtcdEntry> found, etcd_.range(record_key_));
     return found.empty() ? std::string() : std::move(found.front().value);
   }
 
@@ -88,7 +88,9 @@ class EtcdMetadata final : public MetadataStore {
  private:
   bool lease_holds() const { return host_clock().now() < lease_end_; }
   std::string ballot_of(Lease lease) const { return fmt::format("{}/{:x}", ballots_, raw(lease)); }
-  Result<std::vector<Entry>> read_ballots() { return etcd_.range(ballots_ + '/', ballots_ + '0'); }
+  Result<std::vector<EtcdEntry>> read_ballots() {
+    return etcd_.range(ballots_ + '/', ballots_ + '0');
+  }
 
   void campaign() {
     bool failing = false;
@@ -117,8 +119,8 @@ class EtcdMetadata final : public MetadataStore {
 
     const Instant asked = host_clock().now();
     TACTUS_TRY_ASSIGN(const Duration lifetime, etcd_.keep_alive(lease_));
-    TACTUS_TRY_ASSIGN(std::vector<Entry> ballots, read_ballots());
-    discard_lease_ = std::ranges::count(ballots, lease_, &Entry::lease) == 0;
+    TACTUS_TRY_ASSIGN(std::vector<EtcdEntry> ballots, read_ballots());
+    discard_lease_ = std::ranges::count(ballots, lease_, &EtcdEntry::lease) == 0;
     publish(std::move(ballots), asked + lifetime);
     return {};
   }
@@ -134,18 +136,18 @@ class EtcdMetadata final : public MetadataStore {
 
   // This process has the address now, so nobody need wait for its last holder's lease to run out.
   Result<void> revoke_predecessor() {
-    TACTUS_TRY_ASSIGN(const std::vector<Entry> ballots, read_ballots());
-    for (const Entry& ballot : ballots) {
+    TACTUS_TRY_ASSIGN(const std::vector<EtcdEntry> ballots, read_ballots());
+    for (const EtcdEntry& ballot : ballots) {
       if (decode(ballot.value).address == self_.address) TACTUS_TRY(etcd_.revoke(ballot.lease));
     }
     return {};
   }
 
-  void publish(std::vector<Entry> ballots, Instant lease_end) {
-    std::ranges::sort(ballots, {}, &Entry::create_revision);
+  void publish(std::vector<EtcdEntry> ballots, Instant lease_end) {
+    std::ranges::sort(ballots, {}, &EtcdEntry::create_revision);
     std::vector<CoordinatorPresence> seen;
     seen.reserve(ballots.size());
-    for (const Entry& ballot : ballots) seen.push_back(decode(ballot.value));
+    for (const EtcdEntry& ballot : ballots) seen.push_back(decode(ballot.value));
     if (!seen.empty()) seen.front().leader = true;
     std::ranges::sort(seen, {}, &CoordinatorPresence::address);
 

@@ -33,7 +33,7 @@ struct MovedImage {
 };
 
 template <typename Visit>
-void for_each_image(const Blocks& blocks, Visit visit) {
+void for_each_image(const Blocks& blocks, const Visit& visit) {
   for (const auto& block : blocks) {
     for (size_t at = 0; at < block->size();) {
       const auto& image = *reinterpret_cast<const Image*>(block->data() + at);

@@ -10,6 +10,7 @@ constexpr size_t kReplicaBatchBytes = size_t{32} << 10;
 constexpr size_t kMaxSpareChunks = 32;
 constexpr size_t kMaxEpochBytes = size_t{16} << 20;
 constexpr size_t kMaxBacklogBytes = size_t{16} << 20;
+constexpr size_t kMostMembersWithoutRelay = 4;  // Up to here, saving a hop is worth more.
 
 enum SealFlag : uint8_t { kWrote = 1, kOpensSnapshot = 2, kFull = 4 };
 
@@ -22,7 +23,10 @@ EpochStream::EpochStream(const Parts& parts)
       gathered_(sealed_) {
   const std::vector<NodeId>& peers = parts.layout.peers();
   for (size_t i = 0; i < peers.size(); ++i) peers_[raw(peers[i])] = {i, next(sealed_)};
-  for (Slot& each : slots_) each.outgoing.resize(peers.size());
+  for (Slot& each : slots_) {
+    each.outgoing.resize(peers.size());
+    each.sent.resize(peers.size());
+  }
 }
 
 std::string_view EpochStream::publish(const WriteRecord& record) {
@@ -50,7 +54,7 @@ std::string_view EpochStream::publish(const WriteRecord& record) {
 }
 
 void EpochStream::send_installs(NodeId owner, Epoch epoch, std::string_view installs) {
-  send(owner, MessageKind::kInstall, epoch, installs);
+  send_writes(owner, MessageKind::kInstall, epoch, installs);
 }
 
 void EpochStream::open_snapshot(const EpochGuard& guard) {
@@ -76,7 +80,10 @@ void EpochStream::on_message(NodeId peer, MessageHeader header, std::string_view
     take_seal(peer, epoch, body);
     return;
   }
+  if (header.kind == MessageKind::kSealForRelay) return relay_seal(peer, epoch, body);
+  if (header.kind == MessageKind::kRelayedSeals) return take_relayed_seals(epoch, body);
   note_entered(peer, epoch);
+  ++slot(epoch).received;
   if (header.kind == MessageKind::kInstall) {
     install(epoch, body);
   } else {
@@ -92,7 +99,8 @@ bool EpochStream::poll() {
     progressed = true;
   }
   if (const Epoch closing = next(gathered_);
-      slot(closing).seals == parts_.layout.members().size()) {
+      slot(closing).seals == parts_.layout.members().size() &&
+      slot(closing).received >= slot(closing).due) {
     gather(closing);
     progressed = true;
   }
@@ -143,10 +151,15 @@ void EpochStream::send(NodeId peer, MessageKind kind, Epoch epoch, std::string_v
   ++messages_sent_;
 }
 
+void EpochStream::send_writes(NodeId peer, MessageKind kind, Epoch epoch, std::string_view writes) {
+  send(peer, kind, epoch, writes);
+  ++slot(epoch).sent[peers_[raw(peer)].position];
+}
+
 void EpochStream::send_replicas(NodeId peer, Epoch epoch) {
   Buffer& outgoing = slot(epoch).outgoing[peers_[raw(peer)].position];
   if (outgoing.empty()) return;
-  send(peer, MessageKind::kReplicate, epoch, outgoing.view());
+  send_writes(peer, MessageKind::kReplicate, epoch, outgoing.view());
   outgoing.clear();
 }
 
@@ -182,13 +195,71 @@ void EpochStream::seal(Epoch epoch) {
                                           (is_full(parts_.layout.self()) ? kFull : 0)));
   for (const Epoch snapshot : closed_snapshots_) encoded_.put_varint(raw(snapshot));
   closed_snapshots_.clear();
-  for (const NodeId peer : parts_.layout.peers()) {
-    send_replicas(peer, epoch);
-    send(peer, MessageKind::kSeal, epoch, encoded_.view());
+  for (const NodeId peer : parts_.layout.peers()) send_replicas(peer, epoch);
+  sealed_ = epoch;
+  if (parts_.layout.members().size() > kMostMembersWithoutRelay) {
+    send_to_relay(epoch, encoded_.view());
+  } else {
+    for (const NodeId peer : parts_.layout.peers())
+      send(peer, MessageKind::kSeal, epoch, encoded_.view());
+    take_seal(parts_.layout.self(), epoch, encoded_.view());
   }
   parts_.endpoint.flush();
-  sealed_ = epoch;
-  take_seal(parts_.layout.self(), epoch, encoded_.view());
+}
+
+// The members take turns, which spreads the work and has the fabric try every path.
+void EpochStream::send_to_relay(Epoch epoch, std::string_view seal) {
+  Buffer body;
+  body.put_sized(seal);
+  for (const NodeId peer : parts_.layout.peers()) {
+    const uint64_t sent = std::exchange(slot(epoch).sent[peers_[raw(peer)].position], 0);
+    if (sent == 0) continue;
+    body.put_fixed(peer);
+    body.put_varint(sent);
+  }
+  const std::vector<NodeId>& members = parts_.layout.members();
+  const NodeId relay = members[raw(epoch) % members.size()];
+  if (relay == parts_.layout.self()) return relay_seal(relay, epoch, body.view());
+  send(relay, MessageKind::kSealForRelay, epoch, body.view());
+}
+
+void EpochStream::relay_seal(NodeId node, Epoch epoch, std::string_view body) {
+  Reader in(body);
+  relay_.seals.put_fixed(node);
+  relay_.seals.put_sized(in.sized());
+  while (!in.empty()) {
+    uint64_t& due = relay_.due.at(raw(in.fixed<NodeId>()));
+    due += in.varint();
+  }
+  TACTUS_CHECK(in.ok());
+  if (++relay_.count < parts_.layout.members().size()) return;
+
+  Buffer all;
+  for (const NodeId member : parts_.layout.members()) {
+    all.clear();
+    all.put_varint(std::exchange(relay_.due.at(raw(member)), 0));
+    all.put_raw(relay_.seals.view());
+    if (member == parts_.layout.self()) {
+      take_relayed_seals(epoch, all.view());
+    } else {
+      send(member, MessageKind::kRelayedSeals, epoch, all.view());
+    }
+  }
+  parts_.endpoint.flush();
+  relay_.count = 0;
+  relay_.seals.clear();
+}
+
+void EpochStream::take_relayed_seals(Epoch epoch, std::string_view body) {
+  Reader in(body);
+  slot(epoch).due = in.varint();
+  while (!in.empty()) {
+    const auto node = in.fixed<NodeId>();
+    TACTUS_CHECK(raw(node) <= kMaxNodeId);
+    note_entered(node, next(epoch));
+    take_seal(node, epoch, in.sized());
+  }
+  TACTUS_CHECK(in.ok());
 }
 
 void EpochStream::take_seal(NodeId node, Epoch epoch, std::string_view body) {
@@ -221,7 +292,7 @@ void EpochStream::gather(Epoch epoch) {
   list(closing.installed);
   parts_.gate.on_gathered(epoch, closing.wrote_anywhere, views_);
   closing.seals = 0;
-  closing.bytes = 0;
+  closing.bytes = closing.received = closing.due = 0;
   closing.wrote_here = closing.wrote_anywhere = closing.opens_snapshot = false;
 
   for (size_t i = 0; i < replicated; ++i)

@@ -1,4 +1,7 @@
 // One worker's writes, epoch by epoch: to peers, to this node's backups, and to its log.
+//
+// In a small view each seal goes to every peer, behind the writes. That is n(n - 1) messages, so in
+// a larger one the seals go through one member, in 2(n - 1), and count the writes that they follow.
 #pragma once
 
 #include <array>
@@ -62,7 +65,7 @@ class EpochStream {
   void open_snapshot(const EpochGuard& guard);
   void close_snapshot(Epoch snapshot);
 
-  // Takes a kReplicate, kInstall or kSeal message.
+  // Takes any message but a request or a reply.
   void on_message(NodeId peer, MessageHeader header, std::string_view body);
 
   // Seals and gathers the closing epoch when it can. Says whether it did.
@@ -96,6 +99,16 @@ class EpochStream {
     Chunks installed;              // On this node's primaries.
     Chunks replicated;             // For its other copies, applied when the epoch is gathered.
     std::vector<Buffer> outgoing;  // By peer.
+    std::vector<uint64_t> sent;    // Messages of writes, by peer.
+    uint64_t received = 0;
+    uint64_t due = 0;  // What `received` must reach, by the relayed seals.
+  };
+
+  // The closing epoch's seals, while it is this node's turn to pass them on.
+  struct Relay {
+    unsigned count = 0;
+    Buffer seals;
+    std::array<uint64_t, kMaxNodeId + 1> due{};  // By node.
   };
 
   struct Peer {
@@ -113,10 +126,14 @@ class EpochStream {
   Buffer& chunk_of(Chunks& chunks);
   void recycle(Chunks& chunks);
   void send(NodeId peer, MessageKind kind, Epoch epoch, std::string_view body);
+  void send_writes(NodeId peer, MessageKind kind, Epoch epoch, std::string_view writes);
   void send_replicas(NodeId peer, Epoch epoch);
   void install(Epoch epoch, std::string_view installs);
   void seal(Epoch epoch);
   void take_seal(NodeId node, Epoch epoch, std::string_view body);
+  void send_to_relay(Epoch epoch, std::string_view seal);
+  void relay_seal(NodeId node, Epoch epoch, std::string_view body);
+  void take_relayed_seals(Epoch epoch, std::string_view body);
   void gather(Epoch epoch);
 
   Parts parts_;
@@ -124,6 +141,7 @@ class EpochStream {
   // The closing epoch, the open one, one that a peer has opened, and the last gathered.
   std::array<Slot, 4> slots_;
   std::array<Peer, kMaxNodeId + 1> peers_;
+  Relay relay_;
   Epoch sealed_;
   Epoch gathered_;
   std::map<Epoch, OpenSnapshot> snapshots_;

@@ -90,7 +90,10 @@ class Leader {
   Nodes unstarted();
   bool may_join(const Session& session) const;
   Census take_census(Nodes present);
+  std::vector<uint64_t> measured_bytes(const Layout& held);
+  Plan plan_from(const Layout& held, Nodes present);
   bool placement_is_final();
+  std::string explain_cramped() const;
   void change_gently(std::string_view why);
   void raise_ceiling();
 
@@ -116,6 +119,8 @@ class Leader {
   Instant next_review_;      // Of whatever the phase is waiting for.
   ResendTimer resend_;
   std::map<NodeId, Instant> absent_since_;
+  bool awaits_sizes_ = false;  // The latest plan does.
+  Nodes cramped_;              // As of the latest plan that did not.
 
   // While freezing.
   Epoch seen_committed_{};

@@ -178,6 +178,7 @@ void Sessions::ping(Session& session) {
 
   control::CoordinatorMessage message;
   message.mutable_ping()->set_sent_ns(nanoseconds_of(session.pings.back()));
+  message.mutable_ping()->set_wants_sizes(wants_sizes_);
   if (const auto bound = session.clock.bound()) {
     describe(*bound, *message.mutable_ping()->mutable_clock());
   }

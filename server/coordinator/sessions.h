@@ -71,6 +71,7 @@ class Sessions {
 
   void send(NodeId node, control::CoordinatorMessage& message);  // Dropped unless live.
   void ping(Session& session);
+  void ask_for_sizes(bool wanted) { wants_sizes_ = wanted; }  // In each Ping from now on.
   void refuse(Session& session, const std::string& reason);
   void dismiss(Session& session);
 
@@ -97,6 +98,7 @@ class Sessions {
   std::vector<Loss> losses_;
   Instant next_heartbeat_;
   Instant last_ran_;
+  bool wants_sizes_ = false;
 };
 
 }  // namespace tactus::coordination

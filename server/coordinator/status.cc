@@ -103,7 +103,8 @@ std::string Leader::problem() {
     if (is_rebuilding(record_.layout, node)) rebuilding.push_back(node);
   }
   if (!down.empty()) {
-    return fmt::format("down: {}; start what is down, or remove it", name_nodes(down));
+    return fmt::format("down: {}; start what is down{}", name_nodes(down),
+                       cramped_.empty() ? ", or remove it" : "; " + explain_cramped());
   }
   if (trouble_noticed_ != kNever) return "some nodes cannot work together; see the log";
   if (!rebuilding.empty()) return fmt::format("rebuilding copies on {}", name_nodes(rebuilding));
@@ -111,7 +112,7 @@ std::string Leader::problem() {
   if (drain_end_ != kNever || !leavers().empty() || !placement_is_final()) {
     return "partitions are about to move";
   }
-  return {};
+  return cramped_.empty() ? std::string() : explain_cramped();
 }
 
 std::string_view Leader::state_of(const Session& session) const {

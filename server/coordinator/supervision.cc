@@ -1,4 +1,6 @@
 // Watches a running view for reasons to end it.
+#include <utility>
+
 #include "server/coordinator/leader.h"
 
 namespace tactus::coordination {
@@ -46,7 +48,7 @@ void Leader::supervise() {
   if (const Nodes rebuilders = rebuilders_in(record_.layout); !rebuilders.empty()) {
     const auto done = [&](NodeId node) { return sessions_.find(node)->rebuilt_in == record_.view; };
     if (std::ranges::all_of(rebuilders, done)) change_gently("its rebuilds are finished");
-  } else if (!placement_is_final()) {
+  } else if (!placement_is_final() && !awaits_sizes_) {
     change_gently("partitions are to move");
   }
 }
@@ -124,14 +126,57 @@ Census Leader::take_census(Nodes present) {
   return census;
 }
 
+// Empty unless every partition has been measured on some complete copy.
+std::vector<uint64_t> Leader::measured_bytes(const Layout& held) {
+  std::vector<uint64_t> all;
+  for (const Copies& copies : held) {
+    std::optional<uint64_t> most;
+    for (const NodeId node : copies.complete) {
+      const Session& session = *sessions_.find(node);
+      const auto& sizes = session.pong.partition_bytes();
+      if (const auto found = sizes.find(static_cast<uint32_t>(all.size())); found != sizes.end()) {
+        most = std::max(most.value_or(0), found->second);
+      } else if (session.hello.memory_limit() == 0) {
+        most = most.value_or(0);  // It will never say.
+      }
+    }
+    if (!most) return {};
+    all.push_back(*most);
+  }
+  return all;
+}
+
+// Has the nodes measure their copies for as long as plans depend on that.
+Plan Leader::plan_from(const Layout& held, Nodes present) {
+  Census census = take_census(std::move(present));
+  census.bytes = measured_bytes(held);
+  for (const NodeId node : census.present) {
+    const uint64_t limit = sessions_.find(node)->hello.memory_limit();
+    if (limit != 0) census.memory_limits[node] = limit;
+  }
+  Plan plan = next_plan(held, census);
+  sessions_.ask_for_sizes(plan.needs_sizes);
+  awaits_sizes_ = plan.needs_sizes && census.bytes.empty();
+  if (!awaits_sizes_ && std::exchange(cramped_, plan.cramped) != plan.cramped &&
+      !cramped_.empty()) {
+    log_warning("{}", explain_cramped());
+  }
+  return plan;
+}
+
+std::string Leader::explain_cramped() const {
+  return fmt::format("no room for more copies on {}; raise memory_limit, delete rows or add a node",
+                     name_nodes(cramped_));
+}
+
 bool Leader::placement_is_final() {
   Nodes present;
   for (const auto& [node, enrolment] : record_.roster) {
     const Session* session = sessions_.find(node);
     if (is_member(node) || (session != nullptr && may_join(*session))) present.push_back(node);
   }
-  const Plan plan = next_plan(record_.layout, take_census(std::move(present)));
-  return plan.members == record_.members && plan.layout == record_.layout;
+  const Plan plan = plan_from(record_.layout, std::move(present));
+  return !awaits_sizes_ && plan.members == record_.members && plan.layout == record_.layout;
 }
 
 // Lets the running transactions finish first, so that the change aborts no epoch.

@@ -146,7 +146,7 @@ std::optional<Plan> Leader::plan_next_view(const Reports& reports, Epoch& cut) {
   }
   if (awaits_absentees(reports, verdict)) return std::nullopt;
   cut = verdict.cut;
-  return next_plan(verdict.layout, take_census(std::move(eligible)));
+  return plan_from(verdict.layout, std::move(eligible));
 }
 
 // A member that misses a view has to rebuild everything, so a cluster that has stood still anyway

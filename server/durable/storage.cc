@@ -145,7 +145,7 @@ Result<void> Storage::append_checkpoint(std::string_view chunk) {
   return {};
 }
 
-Result<void> Storage::finish_checkpoint(Epoch epoch) {
+Result<void> Storage::finish_checkpoint(Epoch epoch, Epoch committed) {
   const std::lock_guard lock(checkpoint_mutex_);
   TACTUS_TRY(check_checkpoint_begun());
   if (const Epoch last = current_head().checkpoint; epoch < last) {
@@ -164,7 +164,7 @@ Result<void> Storage::finish_checkpoint(Epoch epoch) {
     head_.checkpoint_file = finished.file;
     head_.checkpoint_chunks = finished.chunks;
     head_.checkpoint_bytes = finished.bytes;
-    head_.committed = std::max(head_.committed, epoch);
+    head_.committed = std::max({head_.committed, epoch, committed});
     if (epoch >= head_.log_end.epoch) {
       head_.log_start = head_.log_end;
       ++head_.log_start.entry;  // Past the entry that records this checkpoint.

@@ -60,9 +60,10 @@ class Storage {
 
   // A checkpoint replaces the last one, and the log through its epoch, only when it is finished.
   // Beginning one abandons any unfinished one. Its epoch is no lower than the last checkpoint's.
+  // It may hold writes of later epochs through `committed`, which is recorded with it.
   Result<void> begin_checkpoint();
   Result<void> append_checkpoint(std::string_view chunk);
-  Result<void> finish_checkpoint(Epoch epoch);
+  Result<void> finish_checkpoint(Epoch epoch, Epoch committed = {});
 
   // Any thread.
   uint64_t log_bytes() const { return log_bytes_.load(); }

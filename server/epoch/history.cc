@@ -4,6 +4,7 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 #include <shared_mutex>
 #include <string>
 #include <vector>
@@ -25,7 +26,7 @@ struct Pin {
   Instant opened{};
 };
 
-// A row's value from `stamp` until the epoch `until` overwrote it. Absence is not stored.
+// A row's value or tombstone from `stamp` until the epoch `until` overwrote it.
 struct MovedImage {
   Stamp stamp;
   Epoch until{};
@@ -50,12 +51,14 @@ struct History::State {
   Duration snapshot_max_age;
   Chaos* chaos;
 
-  std::mutex mutex;  // Guards the next five. Taken after `reading`.
+  std::mutex mutex;  // Guards the next seven. Taken after `reading`.
   std::map<Epoch, Blocks> blocks;
   size_t block_bytes = 0;
   Blocks spare;
   std::map<Epoch, Pin> pins;
   std::multimap<Epoch, Epoch> closing;  // Snapshots, by the epoch that closed them.
+  std::multiset<Epoch> holds;
+  Epoch committed{};
 
   std::shared_mutex reading;  // Guards the rest.
   Epoch retired{};
@@ -79,7 +82,7 @@ struct History::State {
 
   static bool needed(const std::vector<Epoch>& pinned, Stamp stamp, Epoch until) {
     const auto pin = std::lower_bound(pinned.begin(), pinned.end(), stamp.epoch());
-    return stamp.present() && pin != pinned.end() && *pin < until;
+    return stamp != Stamp() && pin != pinned.end() && *pin < until;
   }
 
   void move_needed(const std::vector<Epoch>& pinned, Epoch epoch, const Blocks& leaving) {
@@ -187,17 +190,39 @@ void History::unpin(Epoch snapshot) {
   state_->unpin(snapshot);
 }
 
+Epoch History::pin_latest(Epoch committed) {
+  const std::shared_lock reading(state_->reading);
+  const std::lock_guard lock(state_->mutex);
+  const Epoch latest = std::max(committed, state_->committed);
+  ++state_->pins[latest].holders;
+  return latest;
+}
+
+bool History::hold_horizon(Epoch epoch) {
+  const std::lock_guard lock(state_->mutex);
+  if (epoch < horizon()) return false;
+  state_->holds.insert(epoch);
+  return true;
+}
+
+void History::release_horizon(Epoch epoch) {
+  const std::lock_guard lock(state_->mutex);
+  TACTUS_CHECK(!state_->holds.extract(epoch).empty());
+}
+
 void History::retire(Epoch committed) {
   State& state = *state_;
   const std::unique_lock reading(state.reading, std::try_to_lock);
   if (!reading.owns_lock()) return;
   std::unique_lock lock(state.mutex);
+  state.committed = std::max(state.committed, committed);
   while (!state.closing.empty() && state.closing.begin()->first <= committed) {
     state.unpin(state.closing.extract(state.closing.begin()).mapped());
   }
   const Epoch unpinned =
       state.pins.empty() ? committed : std::min(committed, state.pins.begin()->first);
-  horizon_.store(std::max(horizon(), unpinned), std::memory_order_release);
+  const Epoch unheld = state.holds.empty() ? unpinned : std::min(unpinned, *state.holds.begin());
+  horizon_.store(std::max(horizon(), unheld), std::memory_order_release);
 
   std::vector<Epoch> pinned;
   const auto list_pins = [&] {
@@ -235,8 +260,9 @@ void History::roll_back(const std::function<bool(Epoch)>& is_aborted,
   state.blocks.clear();
   state.pins.clear();
   state.closing.clear();
+  state.holds.clear();
   state.moved.clear();
-  state.retired = committed;
+  state.retired = state.committed = committed;
   horizon_.store(committed);
 }
 

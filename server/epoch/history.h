@@ -57,6 +57,14 @@ class History {
   [[nodiscard]] bool pin(Epoch snapshot);
   void unpin(Epoch snapshot);
 
+  // Pins and returns the latest epoch that is known to have committed, as `committed` has.
+  Epoch pin_latest(Epoch committed);
+
+  // Keeps the horizon at `epoch`, and so the tombstones of later epochs in their indexes, but keeps
+  // no image. Fails if the epoch is already behind the horizon.
+  [[nodiscard]] bool hold_horizon(Epoch epoch);
+  void release_horizon(Epoch epoch);
+
   // Lets go of what nobody needs now that `committed` has. Never waits for a reader.
   void retire(Epoch committed);
 
@@ -64,7 +72,7 @@ class History {
   Epoch horizon() const { return horizon_.load(std::memory_order_acquire); }
 
   // With no other thread running: passes the images of aborted epochs to `restore`, newest first,
-  // then forgets every image and pin.
+  // then forgets every image, pin and hold.
   void roll_back(const std::function<bool(Epoch)>& is_aborted,
                  const std::function<void(const Image&)>& restore, Epoch committed);
 

@@ -29,23 +29,30 @@ std::optional<RowView> RowReader::read(RowRef ref, RowParts parts, Epoch snapsho
   return view;
 }
 
-SnapshotWalk::SnapshotWalk(const Store& store, const History& history,
-                           std::span<const PartitionId> partitions, Epoch snapshot)
-    : reader_(store.arena(), history), snapshot_(snapshot), indexes_(store.indexes()) {
+SnapshotWalk::SnapshotWalk(const Store& store, History& history,
+                           std::span<const PartitionId> partitions, Epoch base,
+                           LaterRows later_rows)
+    : history_(history),
+      reader_(store.arena(), history),
+      base_(base),
+      later_rows_(later_rows),
+      indexes_(store.indexes()) {
   std::erase_if(indexes_, [&](const StoredIndex& index) {
     return std::find(partitions.begin(), partitions.end(), index.partition) == partitions.end();
   });
 }
 
 void SnapshotWalk::append_chunk(Buffer& out, size_t bytes) {
+  const Epoch snapshot = history_.pin_latest(base_);
   const size_t limit = out.size() + bytes;
   for (size_t visited = 0; !done() && out.size() < limit && visited < kMaxRowsPerChunk; ++visited) {
     const StoredIndex& index = indexes_[next_index_];
     if (!found_.empty()) {
-      const auto row = reader_.read(found_.back(), RowParts::kKeyAndValue, snapshot_);
+      const auto row = reader_.read(found_.back(), RowParts::kKeyAndValue, snapshot);
       found_.pop_back();
-      if (!row || !row->stamp.present()) continue;
-      encode_record({.partition = index.partition,
+      if (!row || !copies(row->stamp)) continue;
+      encode_record({.kind = row->stamp.present() ? WriteKind::kPut : WriteKind::kErase,
+                     .partition = index.partition,
                      .table = index.table,
                      .key = row->key,
                      .version = row->stamp.version(),
@@ -60,6 +67,7 @@ void SnapshotWalk::append_chunk(Buffer& out, size_t bytes) {
       std::reverse(found_.begin(), found_.end());  // A B+tree loads fastest in ascending order.
     }
   }
+  history_.unpin(snapshot);
 }
 
 }  // namespace tactus

@@ -33,11 +33,19 @@ class RowReader {
   Buffer older_;
 };
 
-// Turns partitions, as of a pinned snapshot, into chunks of write records.
+// What a walk does with a row that an epoch after its base has written.
+enum class LaterRows : uint8_t {
+  kSkip,  // For a reader that gets those epochs' writes as whole values.
+  kCopy,  // For one that gets operations too: the row or its tombstone shows which it has had.
+};
+
+// Turns partitions into chunks of write records. Applied with the writes of all epochs after the
+// committed epoch `base`, they make a copy. Each chunk is read from the latest committed snapshot,
+// so a walk keeps no before-images however long it takes. With kCopy, hold the horizon at `base`.
 class SnapshotWalk {
  public:
-  SnapshotWalk(const Store& store, const History& history, std::span<const PartitionId> partitions,
-               Epoch snapshot);
+  SnapshotWalk(const Store& store, History& history, std::span<const PartitionId> partitions,
+               Epoch base, LaterRows later_rows);
 
   bool done() const { return next_index_ == indexes_.size(); }
 
@@ -45,8 +53,14 @@ class SnapshotWalk {
   void append_chunk(Buffer& out, size_t bytes);
 
  private:
+  bool copies(Stamp stamp) const {
+    return stamp.epoch() > base_ ? later_rows_ == LaterRows::kCopy : stamp.present();
+  }
+
+  History& history_;
   RowReader reader_;
-  Epoch snapshot_;
+  Epoch base_;
+  LaterRows later_rows_;
   std::vector<StoredIndex> indexes_;
   size_t next_index_ = 0;
   WalkCursor cursor_;

@@ -1,7 +1,7 @@
 tactus_library(node
                SOURCES agent.cc core.cc dispatcher.cc executor.cc janitor.cc job_run.cc keeper.cc
                        log_writer.cc node.cc outcomes.cc rebuild.cc recovery.cc session.cc
-                       telemetry.cc worker.cc
+                       survey.cc telemetry.cc worker.cc
                USES tactus_txn tactus_durable tactus_control_proto)
 
 foreach(folder service daemon)

@@ -170,6 +170,8 @@ void Agent::on_ping(const control::Ping& ping) {
     pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
   }
   pong.set_leaving(leaving_);
+  for (const auto& [partition, bytes] : keeper_.sizes(ping.wants_sizes()))
+    (*pong.mutable_partition_bytes())[partition] = bytes;
   describe_load(pong);
   send(message);
 }
@@ -301,6 +303,7 @@ void Agent::send_hello() {
   hello.set_cluster_id(cluster_id_);
   hello.set_disk_id(core_.world.storage.opened_state().identity.disk_id);
   hello.set_pid(core_.world.pid);
+  hello.set_memory_limit(core_.world.arena.limit_bytes());
   hello.set_data_dir(core_.self.data_dir);
   hello.set_client_address(core_.self.address);
   auto& agreed = *hello.mutable_agreed();

@@ -10,6 +10,7 @@ namespace {
 
 constexpr size_t kCheckpointChunkBytes = size_t{256} << 10;
 constexpr Duration kCommitPoll = std::chrono::milliseconds(1);
+constexpr uint64_t kSurveysPerLimit = 32;  // As memory fills or empties.
 
 }  // namespace
 
@@ -27,6 +28,12 @@ void Keeper::install(std::shared_ptr<const Layout> layout, std::string cluster_i
     pending_ = Installation{std::move(layout), std::move(cluster_id)};
   }
   wake();
+}
+
+PartitionBytes Keeper::sizes(bool wanted) {
+  if (sizes_wanted_.exchange(wanted) || wanted) wake();
+  const std::lock_guard lock(mutex_);
+  return wanted ? sizes_ : PartitionBytes();
 }
 
 bool Keeper::poll() {
@@ -56,6 +63,8 @@ Result<bool> Keeper::step() {
   } else if (freeing_) {
     freeing_ = core_.store.free_discarded(allocator_);
     core_.rebuild.may_start = !freeing_;
+  } else if (survey_if_due()) {
+    return true;
   } else if (checkpoint_) {
     TACTUS_TRY(continue_checkpoint());
   } else {
@@ -69,6 +78,8 @@ Result<void> Keeper::run(const Installation& installation) {
   layout_ = installation.layout;
   checkpoint_.reset();
   rebuilt_in_.reset();
+  survey_.reset();
+  surveyed_at_bytes_.reset();
   core_.rows_loaded = 0;
   RowWriter& writer = workers_.front()->writer();
   core_.history.roll_back([this](Epoch epoch) { return layout_->is_aborted(epoch); },
@@ -98,10 +109,36 @@ void Keeper::discard_lost_copies() {
   freeing_ = true;
 }
 
+bool Keeper::survey_if_due() {
+  if (!sizes_wanted_) {
+    survey_.reset();
+    surveyed_at_bytes_.reset();
+    const std::lock_guard lock(mutex_);
+    sizes_.clear();
+    return false;
+  }
+  if (!survey_) {
+    const uint64_t used = core_.world.arena.used_bytes();
+    const uint64_t slack = core_.world.arena.limit_bytes() / kSurveysPerLimit;
+    const bool is_current = surveyed_at_bytes_ && used <= *surveyed_at_bytes_ + slack &&
+                            *surveyed_at_bytes_ <= used + slack;
+    if (is_current || !layout_ || core_.rebuild.loading > 0) return false;
+    surveyed_at_bytes_ = used;
+    survey_.emplace(core_.store, *layout_);
+  }
+  if (survey_->step()) return true;
+  const std::lock_guard lock(mutex_);
+  sizes_ = survey_->result();
+  survey_.reset();
+  return true;
+}
+
 Result<bool> Keeper::begin_checkpoint_if_due() {
   Storage& storage = core_.world.storage;
   const auto [committed, written] = core_.gate.committed_and_written();
-  // A rebuilt copy has no images from before its rows arrived, so its snapshot must be later.
+  // A rebuilt copy has no images from before its rows arrived, and lacks those that its primary
+  // skipped until their epochs are applied, so its base must be later. Each chunk's reply made this
+  // node enter the primary's epoch.
   if (!rebuilt_in_ && core_.rebuild.loading == 0) rebuilt_in_ = core_.gate.entered();
   const bool with_rebuilt = rebuilt_in_ && next(committed) >= *rebuilt_in_;
   const bool for_rebuild = rebuilt_in_ && !core_.rebuild.durable;
@@ -110,7 +147,7 @@ Result<bool> Keeper::begin_checkpoint_if_due() {
                        storage.log_bytes() >= std::max(core_.settings.checkpoint_log_bytes,
                                                        storage.checkpoint_bytes());
   if (!for_rebuild && !for_log) return false;
-  if ((for_rebuild && !with_rebuilt) || !core_.history.pin(committed)) {
+  if ((for_rebuild && !with_rebuilt) || !core_.history.hold_horizon(committed)) {
     due_ = core_.world.clock.now() + kCommitPoll;
     return false;
   }
@@ -119,8 +156,11 @@ Result<bool> Keeper::begin_checkpoint_if_due() {
     const Role role = (*layout_)[partition].role;
     return role == Role::kNone || (role == Role::kRebuilding && !with_rebuilt);
   });
-  checkpoint_.emplace(Checkpoint{
-      {core_.store, core_.history, partitions, committed}, committed, written, with_rebuilt});
+  checkpoint_.emplace(
+      Checkpoint{{core_.store, core_.history, partitions, committed, LaterRows::kCopy},
+                 committed,
+                 written,
+                 with_rebuilt});
   TACTUS_TRY(storage.begin_checkpoint());
   return true;
 }
@@ -133,8 +173,8 @@ Result<void> Keeper::continue_checkpoint() {
         chunk_, strikes(core_.world.chaos, Rarity::kEarlyFlush) ? 1 : kCheckpointChunkBytes);
     return chunk_.empty() ? Result<void>() : storage.append_checkpoint(chunk_.view());
   }
-  core_.history.unpin(checkpoint_->snapshot);
-  TACTUS_TRY(storage.finish_checkpoint(checkpoint_->written));
+  core_.history.release_horizon(checkpoint_->base);
+  TACTUS_TRY(storage.finish_checkpoint(checkpoint_->written, core_.gate.written().committed));
   last_checkpoint_ = checkpoint_->written;
   if (checkpoint_->with_rebuilt) core_.rebuild.durable = true;
   log_info("wrote a checkpoint of {} bytes at epoch {}", storage.checkpoint_bytes(),

@@ -1,5 +1,5 @@
 // The node's slow work, kept off the threads that must answer at once: installing views, freeing
-// dropped copies and writing checkpoints.
+// dropped copies, measuring the others and writing checkpoints.
 #pragma once
 
 #include <memory>
@@ -8,6 +8,7 @@
 #include <string>
 
 #include "server/epoch/snapshot_walk.h"
+#include "server/node/survey.h"
 #include "server/node/worker.h"
 
 namespace tactus {
@@ -29,6 +30,9 @@ class Keeper final : public BellActor {
   // Any thread. Its first work is to check the data folder; it then wakes the agent.
   bool folder_is_sound() const { return folder_is_sound_.load(); }
 
+  // Any thread. The copies' latest sizes, which are kept up to date for as long as they are wanted.
+  PartitionBytes sizes(bool wanted);
+
  private:
   struct Installation {
     std::shared_ptr<const Layout> layout;
@@ -37,27 +41,32 @@ class Keeper final : public BellActor {
 
   struct Checkpoint {
     SnapshotWalk walk;
-    Epoch snapshot;
-    Epoch written;  // The last epoch with writes through the snapshot.
+    Epoch base;
+    Epoch written;  // The last epoch with writes through the base.
     bool with_rebuilt;
   };
 
   Result<bool> step();
   Result<void> run(const Installation& installation);
   void discard_lost_copies();
+  bool survey_if_due();
   Result<bool> begin_checkpoint_if_due();
   Result<void> continue_checkpoint();
 
   Core& core_;
   std::span<const std::unique_ptr<Worker>> workers_;
   Allocator allocator_;
-  std::mutex mutex_;
+  std::mutex mutex_;  // Guards the next two.
   std::optional<Installation> pending_;
+  PartitionBytes sizes_;
+  std::atomic<bool> sizes_wanted_ = false;
   std::atomic<ViewNumber> installed_;
   std::atomic<bool> folder_is_sound_ = false;
   std::shared_ptr<const Layout> layout_;
   bool freeing_ = false;
   std::optional<Epoch> rebuilt_in_;  // The epoch that was open when the last copy had loaded.
+  std::optional<Survey> survey_;
+  std::optional<uint64_t> surveyed_at_bytes_;  // In use when this view's last survey began.
   std::optional<Checkpoint> checkpoint_;
   Epoch last_checkpoint_;
   Buffer chunk_;

@@ -12,13 +12,11 @@ NodeId source_of(const Placement& placement) { return placement.owners.front(); 
 
 void plan_rebuilds(Core& core, const Layout& layout) {
   unsigned loading = 0;
-  size_t pins = 0;
   for (const PartitionId partition : layout.partitions()) {
-    const Placement& placement = layout[partition];
-    if (placement.role == Role::kRebuilding) ++loading;
-    if (source_of(placement) == layout.self()) pins += placement.rebuilding.size();
+    if (layout[partition].role != Role::kRebuilding) continue;
+    ++loading;
+    TACTUS_CHECK(core.history.hold_horizon(base_epoch(layout)));
   }
-  for (pins += loading; pins > 0; --pins) TACTUS_CHECK(core.history.pin(base_epoch(layout)));
   core.rebuild.may_start = false;
   core.rebuild.loading = loading;
   core.rebuild.durable = loading == 0;
@@ -40,18 +38,16 @@ Rebuilder::Rebuilder(Core& core, Site& site, unsigned worker)
 
 void Rebuilder::serve(NodeId peer, Reader& request, Buffer& reply) {
   const auto partition = request.fixed<PartitionId>();
-  const Epoch base = base_epoch(site_.layout);
-  const auto walk = walks_
-                        .try_emplace({peer, partition}, core_.store, core_.history,
-                                     std::span(&partition, 1), base)
-                        .first;
+  const auto walk =
+      walks_
+          .try_emplace({peer, partition}, core_.store, core_.history, std::span(&partition, 1),
+                       base_epoch(site_.layout), LaterRows::kSkip)
+          .first;
   chunk_.clear();
   walk->second.append_chunk(chunk_, strikes(site_.chaos, Rarity::kEarlyFlush) ? 1 : kChunkBytes);
   reply.put_fixed(walk->second.done());
   reply.put_sized(chunk_.view());
-  if (!walk->second.done()) return;
-  walks_.erase(walk);
-  core_.history.unpin(base);
+  if (walk->second.done()) walks_.erase(walk);
 }
 
 void Rebuilder::load(PartitionId partition) {
@@ -68,7 +64,7 @@ void Rebuilder::load(PartitionId partition) {
     TACTUS_CHECK(rows.ok() && early.empty());
     core_.rows_loaded += *rows;
   }
-  core_.history.unpin(base_epoch(site_.layout));
+  core_.history.release_horizon(base_epoch(site_.layout));
   if (--core_.rebuild.loading == 0) core_.keeper->wake();
 }
 

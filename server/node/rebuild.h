@@ -1,8 +1,8 @@
 // Copying partitions to a node that lacks them, while transactions run.
 //
 // From its view's first epoch the new copy receives every write as a whole value. Meanwhile it
-// pulls the rows as they were at the view's cut from the primary, under the Thomas write rule. Both
-// sides pin the cut: the primary to read it, and the new copy to keep its tombstones.
+// pulls from the primary the rows that no committed epoch of the view has written, under the Thomas
+// write rule, and keeps its tombstones so that such a row cannot come back.
 #pragma once
 
 #include <map>
@@ -15,7 +15,7 @@ namespace tactus {
 // The epoch that stands for the view's cut.
 inline Epoch base_epoch(const Layout& layout) { return previous(layout.cut().next); }
 
-// Before the view starts: takes the pins, and counts the partitions to load.
+// Before the view starts: counts the partitions to load, and holds the horizon for each.
 void plan_rebuilds(Core& core, const Layout& layout);
 
 // One worker's share of both sides, for one view.

@@ -1,5 +1,6 @@
 #include "server/node/recovery.h"
 
+#include <deque>
 #include <thread>
 
 #include "common/routing.h"
@@ -27,8 +28,8 @@ bool is_kept(const Layout& layout, const WriteRecord& record) {
   return layout.has(record.partition) && is_complete(layout[record.partition].role);
 }
 
-Result<void> load_checkpoint(Core& core, const Layout& layout, unsigned reader, unsigned readers) {
-  RowWriter writer(core.store, core.history);
+Result<void> load_checkpoint(Core& core, const Layout& layout, RowWriter& writer, unsigned reader,
+                             unsigned readers) {
   Applier applier(writer, /*undoable=*/false);
   std::vector<WriteRecord> early;
   const Applier::Filter wanted = [&](const WriteRecord& record) { return is_kept(layout, record); };
@@ -94,10 +95,15 @@ Result<void> recover(Core& core, const Layout& layout) {
     return {};
   const Instant began = core.world.clock.now();
   const unsigned readers = std::max(1U, core.world.recovery_threads);
-  TACTUS_TRY(in_parallel(
-      readers, [&](unsigned reader) { return load_checkpoint(core, layout, reader, readers); }));
+  std::deque<RowWriter> loaders;
+  while (loaders.size() < readers) loaders.emplace_back(core.store, core.history);
+  TACTUS_TRY(in_parallel(readers, [&](unsigned reader) {
+    return load_checkpoint(core, layout, loaders[reader], reader, readers);
+  }));
   TACTUS_TRY(in_parallel(
       readers, [&](unsigned reader) { return replay_log(core, layout, reader, readers); }));
+  // The checkpoint's tombstones had to stay, to overtake the log's earlier writes to their rows.
+  for (RowWriter& loader : loaders) free_tombstones(loader);
   log_info("recovered {} rows and writes, through epoch {}, in {:.3f} s", core.rows_loaded.load(),
            raw(layout.cut().last),
            std::chrono::duration<double>(core.world.clock.now() - began).count());

@@ -51,6 +51,73 @@ class Scenario : public Quiet {
   ScriptedCluster cluster{3, 2};
 };
 
+// Three nodes that may hold 1000 bytes, and have eight of the twelve partitions each.
+class Memory : public Quiet {
+ protected:
+  void start_node(uint32_t id) {
+    ScriptedNode& node = cluster.start_node(id);
+    node.memory_limit = 1000;
+    node.partition_bytes = sizes;
+  }
+
+  void resize(uint64_t bytes) {
+    for (uint32_t partition = 0; partition < 12; ++partition) sizes[partition] = bytes;
+    for (const auto& [id, node] : cluster.nodes) node->partition_bytes = sizes;
+  }
+
+  void start(uint64_t partition_bytes) {
+    resize(partition_bytes);
+    cluster.start_coordinator();
+    for (const uint32_t id : {1, 2, 3}) start_node(id);
+    ASSERT_TRUE(cluster.becomes_healthy());
+  }
+
+  size_t copies_on(uint32_t id) { return cluster.disks[id].copies.size() - 1; }
+
+  std::map<uint32_t, uint64_t> sizes;
+  ScriptedCluster cluster{3, 2};
+};
+
+TEST_F(Memory, LostCopiesAreRebuiltAsFarAsTheyFitAndTheRestOnceThereIsRoom) {
+  start(85);
+  cluster.nodes.erase(2);
+  cluster.run_for(10s);
+  EXPECT_EQ(copies_on(1), 10);
+  EXPECT_EQ(copies_on(3), 10);
+  EXPECT_PRED2(mentions, cluster.status().problem(), "no room for more copies on nodes 1 and 3");
+  EXPECT_TRUE(cluster.commits_within(100ms));
+  resize(75);
+  cluster.run_for(5s);
+  EXPECT_TRUE(all_have_a_backup(cluster.status()));
+  EXPECT_FALSE(mentions(cluster.status().problem(), "no room"));
+}
+
+TEST_F(Memory, ALargePartitionIsLeftOutAndAFullClusterTakesItsNodeBack) {
+  start(10);
+  sizes[0] = sizes[1] = 480;  // On nodes 1 and 2, and on 2 and 3.
+  for (const auto& [id, node] : cluster.nodes) node->partition_bytes = sizes;
+  cluster.nodes.erase(2);
+  cluster.run_for(10s);
+  const v1::ClusterStatus status = cluster.status();
+  for (int partition = 0; partition < 12; ++partition)
+    EXPECT_EQ(status.partitions(partition).backups_size(), partition < 2 ? 0 : 1) << partition;
+  start_node(2);
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Memory, ANodeIsRemovedOnlyOnceTheOthersHaveRoom) {
+  start(120);
+  ASSERT_TRUE(cluster.coordinator().remove_node(3).ok());
+  cluster.run_for(10s);
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+  EXPECT_PRED2(mentions, cluster.status().problem(), "no room for more copies on nodes 1 and 2");
+  start_node(4);
+  cluster.run_for(1s);
+  ASSERT_TRUE(cluster.coordinator().add_node(4).ok());
+  ASSERT_TRUE(cluster.becomes_healthy());
+  EXPECT_EQ(cluster.exits[3], "dismissed");
+}
+
 TEST_F(Quiet, TheFirstViewWaitsForEveryNode) {
   ScriptedCluster cluster(3, 2);
   cluster.start_node(1);

@@ -61,6 +61,7 @@ void ScriptedNode::say_hello() {
   control::NodeMessage message;
   message.mutable_hello()->set_cluster_id(disk_.cluster_id);
   message.mutable_hello()->set_disk_id(disk_.id);
+  message.mutable_hello()->set_memory_limit(memory_limit);
   message.mutable_hello()->mutable_agreed()->insert(agreed.begin(), agreed.end());
   send(message);
 }
@@ -72,6 +73,10 @@ void ScriptedNode::on_ping(const control::Ping& ping) {
   pong.set_ping_sent_ns(ping.sent_ns());
   pong.set_node_ns(clock_.now().time_since_epoch().count());
   pong.set_leaving(leaving);
+  for (const auto& [partition, epochs] : disk_.copies) {
+    if (ping.wants_sizes())
+      (*pong.mutable_partition_bytes())[partition] = partition_bytes[partition];
+  }
   if (running()) {
     pong.set_view(started_);
     pong.set_committed(committed_);

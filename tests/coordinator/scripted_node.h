@@ -49,6 +49,8 @@ class ScriptedNode {
   void skip_to(uint64_t epoch) { committed_ = epoch; }  // As the only member of a view would.
 
   std::map<std::string, std::string> agreed{{"protocol", "pt-occ"}};
+  uint64_t memory_limit = 0;
+  std::map<uint32_t, uint64_t> partition_bytes;  // Reported, when asked, for those that it holds.
   bool paused = false;
   bool leaving = false;
   bool disk_hangs = false;  // It answers only Pings.

@@ -133,6 +133,22 @@ TEST_P(EitherDisk, RefusesAnotherNode) {
   EXPECT_EQ(after_restart(), Contents{});
 }
 
+TEST_P(EitherDisk, ACheckpointRecordsTheLaterEpochsThatItHoldsAsCommitted) {
+  for (const uint64_t epoch : {4, 5, 6}) ASSERT_OK(prepare(*storage_, epoch, {"a"}));
+  ASSERT_OK(storage_->begin_checkpoint());
+  ASSERT_OK(storage_->finish_checkpoint(Epoch{4}, Epoch{6}));
+  storage_.reset();
+  const auto reopened = Storage::open(disk(), NodeId{3}, 1).value();
+  EXPECT_EQ(reopened->opened_state().checkpoint, Epoch{4});
+  EXPECT_EQ(reopened->opened_state().committed, Epoch{6});
+  std::vector<Epoch> logged;
+  ASSERT_OK(reopened->read_log([&](Epoch epoch, auto /*chunks*/) -> Result<void> {
+    logged.push_back(epoch);
+    return {};
+  }));
+  EXPECT_EQ(logged, (std::vector{Epoch{5}, Epoch{6}}));
+}
+
 TEST_P(EitherDisk, RefusesANewerFormat) {
   Buffer head;
   durable::start(head, durable::Kind::kHead, durable::kFormatVersion + 1);

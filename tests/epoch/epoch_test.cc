@@ -40,14 +40,16 @@ struct Copy {
     return applier.finish(early);
   }
 
-  Rows rows_at(Epoch snapshot) const {
-    Buffer chunk;
-    for (SnapshotWalk walk(store, history, {&kPartition, 1}, snapshot); !walk.done();)
-      walk.append_chunk(chunk, 100);
+  Rows rows_at(Epoch snapshot) {
     Rows rows;
-    for (Reader in(chunk.view()); !in.empty();) {
-      const WriteRecord record = decode_record(in, Epoch{});
-      rows[std::string(record.key)] = record.bytes;
+    RowReader reader(*arena, history);
+    std::array<RowRef, 256> found;
+    for (WalkCursor cursor; !cursor.done;) {
+      const size_t count = store.index(kTable, kPartition).walk(cursor, found);
+      for (const RowRef ref : std::span(found.data(), count)) {
+        const auto row = reader.read(ref, RowParts::kKeyAndValue, snapshot);
+        if (row && row->stamp.present()) rows[std::string(row->key)] = row->value;
+      }
     }
     return rows;
   }
@@ -173,6 +175,40 @@ TEST(History, ShuffledEpochsGiveThePrimarysRowsAtEverySnapshotAndAfterRollback) 
     copy.history.roll_back([](Epoch epoch) { return epoch > Epoch{30}; },
                            [&](const Image& image) { copy.writer.restore(image); }, Epoch{99});
     ASSERT_EQ(copy.rows_at(kLatest), committed);
+  }
+}
+
+TEST(SnapshotWalk, KeepsNoImagesAndWithTheLaterEpochsMakesACopy) {
+  constexpr Epoch kBase{3};
+  for (uint64_t seed = 0; seed < 60; ++seed) {
+    SCOPED_TRACE(seed);
+    Copy source;
+    Primary primary(seed);
+    for (uint64_t epoch = 1; epoch <= raw(kBase); ++epoch)
+      ASSERT_TRUE(source.apply(primary.run_epoch(epoch), Epoch{epoch}).ok());
+    ASSERT_TRUE(source.history.hold_horizon(kBase));
+
+    SnapshotWalk walk(source.store, source.history, {&kPartition, 1}, kBase, LaterRows::kCopy);
+    Buffer chunks;
+    std::map<Epoch, std::vector<std::string>> log;
+    for (Epoch epoch = next(kBase); !walk.done(); epoch = next(epoch)) {
+      log[epoch] = primary.run_epoch(raw(epoch));
+      ASSERT_TRUE(source.apply(log[epoch], epoch).ok());
+      walk.append_chunk(chunks, 1);
+      for (Reader in(chunks.view()); !in.empty();)
+        ASSERT_LT(epoch_of(decode_record(in, Epoch{}).version), epoch) << "it has not committed";
+      source.history.retire(epoch);
+      ASSERT_FALSE(source.history.pin(previous(epoch))) << "its images are still there";
+      ASSERT_EQ(source.history.horizon(), kBase);
+    }
+
+    Copy restored;
+    ASSERT_TRUE(restored.apply({std::string(chunks.view())}, Epoch{}).ok());
+    for (const auto& [epoch, records] : log) ASSERT_TRUE(restored.apply(records, epoch).ok());
+    ASSERT_EQ(restored.rows_at(kLatest), primary.rows);
+    source.history.release_horizon(kBase);
+    source.history.retire(log.rbegin()->first);
+    ASSERT_EQ(source.history.horizon(), log.rbegin()->first);
   }
 }
 

@@ -67,10 +67,33 @@ class OutOfMemory(RunningOut):
         self.cluster.kill(*self.cluster.all)
         self.start()
         self.cluster.kill("node-2")
-        self.cluster.wait(lambda: self.cluster.has_rebuilt_without("node-2"), "a rebuild")
+        self.wait_until_cramped()
         self.expect_ok(f"delete t {keys.pop()}")
         self.start()
         self.expect_rows(keys, 200_000)
+
+    def wait_until_cramped(self):
+        def cramped():
+            status = self.cluster.status()
+            return ("no room for more copies" in status.get("problem", "")
+                    and not any(part["rebuilding"] for part in status["partitions"]))
+        self.cluster.wait(cramped, "a lack of room")
+
+    def test_a_lost_node_does_not_fill_the_others(self):
+        self.start_with_table(nodes=3, failure_timeout="1s")
+        size = 50_000
+        keys = range(int(0.72 * 3 * self.LIMIT / 2 / size))
+        for key in keys:
+            self.expect_ok(f"put t {key} {value_of(key, size)}")
+        self.cluster.kill("node-2")
+        self.wait_until_cramped()
+        for key in range(20):
+            self.expect_ok(f"put t more-{key} {value_of(key, size)}")
+
+        for key in keys[::2]:
+            self.expect_ok(f"delete t {key}")
+        self.cluster.wait(lambda: self.cluster.has_rebuilt_without("node-2"), "a rebuild")
+        self.expect_rows(keys[1::20], size)
 
     def test_memory_is_reused_by_values_of_other_sizes(self):
         self.start_with_table(nodes=2)

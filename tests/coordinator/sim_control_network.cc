@@ -56,6 +56,7 @@ struct SimControlNetwork::World {
   std::map<ConnectionId, Connection> connections;
   std::multiset<Instant> retries;
   uint64_t last_id = 0;
+  uint64_t messages_sent = 0;
 
   bool is_cut(const Connection& connection) const {
     return cuts.contains({connection.node, connection.coordinator});
@@ -73,6 +74,7 @@ struct SimControlNetwork::World {
 
   template <typename Message>
   void send(const Connection& connection, Pipe<Message>& pipe, const Message& message) {
+    ++messages_sent;
     if (pipe.sender_gone || pipe.receiver_gone || is_cut(connection)) return;
     if (random.chance(faults.loss)) return;
     for (int copies = random.chance(faults.repeat) ? 2 : 1; copies > 0; --copies) {
@@ -265,6 +267,8 @@ void SimControlNetwork::break_connection(NodeId node) {
   }
   world_->settle();
 }
+
+uint64_t SimControlNetwork::messages_sent() const { return world_->messages_sent; }
 
 Instant SimControlNetwork::next_event() const {
   const Instant now = world_->clock.now();

@@ -47,6 +47,8 @@ class SimControlNetwork {
   // end that is not being polled, such as a paused process, therefore never holds time back.
   Instant next_event() const;
 
+  uint64_t messages_sent() const;  // In both directions.
+
  private:
   struct World;
   class Link;

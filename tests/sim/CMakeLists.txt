@@ -17,15 +17,16 @@ tactus_library(workload
 
 tactus_test(history_checker SOURCES checker_test.cc USES tactus_workload)
 
-add_executable(tactus-sim clients.cc cluster.cc courier.cc faults.cc main.cc shape.cc simulation.cc
-                          world.cc)
+add_executable(tactus-sim clients.cc cluster.cc courier.cc faults.cc main.cc scale.cc shape.cc
+                          simulation.cc world.cc)
 target_link_libraries(tactus-sim PRIVATE tactus_workload tactus_node tactus_coordinator tactus_config
                       tactus_procedure tactus_wire tactus_sim_control tactus_sim_disk
                       tactus_sim_fabric)
 
 add_test(NAME sim_replay COMMAND tactus-sim --seeds 1..20 --nodes 3 --twice)
 add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400)
-set_tests_properties(sim_replay sim_seeds PROPERTIES TIMEOUT 900)
+add_test(NAME sim_scale COMMAND tactus-sim --scale --nodes 16 --protocol pt-occ)
+set_tests_properties(sim_replay sim_seeds sim_scale PROPERTIES TIMEOUT 900)
 
 find_package(Python3 REQUIRED)
 add_test(NAME planted_bugs_apply

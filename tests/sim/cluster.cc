@@ -67,6 +67,7 @@ struct Cluster::Seat {
 Cluster::Cluster(World& world, const Shape& shape)
     : world_(world),
       shape_(shape),
+      memory_limit_(shape.cluster.memory_limit),
       network_(world, world.random(), shape.network),
       control_(world, world.random().next(), shape.coordinators),
       metadata_(world, world.random().next()) {
@@ -110,7 +111,7 @@ void Cluster::start(Machine& machine) {
   machine.life = std::make_unique<Machine::Life>(DriftingClock(world_, random));
   Machine::Life& life = *machine.life;
   life.storage = std::move(storage).value();
-  life.arena = Arena::create({.limit_bytes = shape_.cluster.memory_limit}).value();
+  life.arena = Arena::create({.limit_bytes = memory_limit_}).value();
   life.fabric = network_.attach({life.arena->base(), life.arena->size()});
   life.link = control_.make_link(machine.id);
   life.node = std::make_unique<Node>(
@@ -213,10 +214,21 @@ void Cluster::remove_node(NodeId node) {
   }
 }
 
+void Cluster::raise_memory_limit() {
+  if (std::exchange(memory_limit_, kAmpleMemory) == kAmpleMemory) return;
+  world_.note("the nodes get more memory");
+  for (Machine& machine : machines_) {
+    if (!machine.life) continue;
+    crash(machine);
+    start(machine);
+  }
+}
+
 Status Cluster::await_health() {
   const Instant deadline = world_.now() + std::chrono::seconds(60);
   for (Duration interval = std::chrono::microseconds(100);; interval += interval / 4) {
     const Status now = status();
+    if (shape_.memory_is_scarce && now.problem.starts_with("no room")) raise_memory_limit();
     bool all_serve = true;
     for (const NodeId member : now.members) {
       start(machine(member));

@@ -66,9 +66,11 @@ class Cluster final : private Chaos {
   void add_node(NodeId node);
   void remove_node(NodeId node);
 
-  // Restarts members that are down until all serve and every copy is there, or throws a Violation.
+  // Restarts members that are down, and with more memory those that need it, until all serve and
+  // every copy is there, or throws a Violation.
   Status await_health();
 
+  Library& library() { return library_; }
   SimNetwork& network() { return network_; }
   SimControlNetwork& control() { return control_; }
   SimMetadata& metadata() { return metadata_; }
@@ -83,10 +85,12 @@ class Cluster final : private Chaos {
 
   void supervise(Machine& machine);
   void set_aside_damaged_disk(Machine& machine);
+  void raise_memory_limit();
   NodeSettings settings_of(NodeId node) const;
 
   World& world_;
   const Shape& shape_;
+  uint64_t memory_limit_;
   Library library_;
   Process wires_{"the network"};
   SimNetwork network_;

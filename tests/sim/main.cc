@@ -12,6 +12,7 @@
 #include <map>
 
 #include "common/config/flags.h"
+#include "tests/sim/scale.h"
 #include "tests/sim/simulation.h"
 
 namespace tactus::sim {
@@ -105,6 +106,20 @@ int run(const Options& options) {
   return progress.failed == 0 ? kExitDone : kExitFailed;
 }
 
+int run_scale(const Overrides& overrides) {
+  if (overrides.faults.value_or(false)) {
+    fmt::print(stderr, "tactus-sim: --scale runs no faults; leave out --faults\n");
+    return kExitUsage;
+  }
+  try {
+    print_scale(overrides);
+  } catch (const Violation& violation) {
+    fmt::print("FAILED: {}\n", violation.what());
+    return kExitFailed;
+  }
+  return kExitDone;
+}
+
 Result<void> parse_seeds(const std::string& text, Options& options) {
   constexpr int64_t kLastSeed = int64_t{1} << 62;
   const size_t dots = text.find("..");
@@ -121,6 +136,7 @@ int main(int argc, char** argv) {
   unsigned workers = 0;
   std::string protocol;
   std::string faults;
+  bool scale = false;
   Flags flags("tactus-sim", "Runs whole clusters from seeds, and checks what their clients saw");
   flags
       .custom(
@@ -137,6 +153,8 @@ int main(int argc, char** argv) {
   flags.option("--jobs", options.jobs, "Seeds to run at once", 1, kMaxJobs);
   flags.option("--max-failures", options.max_failures, "Stop after this many", 1);
   flags.flag("--twice", options.twice, "Run each seed twice, and compare the traces");
+  flags.flag("--scale", scale,
+             "Instead of seeds, count the messages of a fixed load as nodes are added");
   flags.flag("--verbose", options.verbose, "Print the faults, the replies and the daemons' logs");
   if (const std::optional<int> status = flags.parse(argc, argv)) return *status;
 
@@ -156,7 +174,7 @@ int main(int argc, char** argv) {
   // Keeping the heap from one seed to the next saves faulting its pages in again.
   mallopt(M_TRIM_THRESHOLD, 1 << 30);
   mallopt(M_MMAP_THRESHOLD, 32 << 20);
-  return run(options);
+  return scale ? run_scale(overrides) : run(options);
 }
 
 }  // namespace

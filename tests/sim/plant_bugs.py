@@ -76,8 +76,8 @@ class Workshop:
                                 dirs_exist_ok=True)
             else:
                 copy_if_changed(str(ROOT / name), str(folder / name))
-        run_quietly("cmake", "-GNinja", "-S", folder, "-B", folder / "build",
-                    "-DCMAKE_BUILD_TYPE=Quick")
+        # The usual flags and layout, so that ccache, given a base_dir, has the sound files already.
+        run_quietly("cmake", "-GNinja", "-S", folder, "-B", folder / "build")
 
     def simulate(self, flags: str, seeds: str) -> subprocess.CompletedProcess[str]:
         run_quietly("ninja", "-C", self.source / "build", "-j", self.jobs, "tactus-sim")
@@ -135,7 +135,8 @@ def main() -> int:
             return 0
         if options.dir and options.dir.resolve() == ROOT:
             raise Failure("--dir names the source itself; give a folder for the copy")
-        with tempfile.TemporaryDirectory(prefix="tactus-bugs-") as temporary:
+        (ROOT / "build").mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="bugs-", dir=ROOT / "build") as temporary:
             demonstrate(bugs, Workshop(options.dir or Path(temporary), options.jobs), options.seeds)
     except (Failure, OSError) as failure:
         print(f"plant_bugs.py: {failure}", file=sys.stderr)

@@ -28,7 +28,7 @@ void choose_settings(Random& random, const Overrides& overrides, Shape& shape) {
   shape.outcomes_expire = random.chance(0.1);
   if (shape.outcomes_expire) cluster.client_expiry = any_scale(random, 5ms, 200ms);
   shape.memory_is_scarce = random.chance(0.08);
-  cluster.memory_limit = shape.memory_is_scarce ? random.between(256 << 10, 1 << 20) : 32 << 20;
+  cluster.memory_limit = shape.memory_is_scarce ? random.between(256 << 10, 1 << 20) : kAmpleMemory;
 }
 
 SimNetworkOptions choose_network(Random& random) {
@@ -61,7 +61,7 @@ ClientOptions choose_clients(Random& random) {
 Shape shape_of(uint64_t seed, const Overrides& overrides) {
   Random random(mix(seed));
   Shape shape;
-  shape.nodes = overrides.nodes.value_or(pick(random, {1U, 2U, 2U, 3U, 3U, 3U, 3U, 4U, 5U}));
+  shape.nodes = overrides.nodes.value_or(pick(random, {1U, 2U, 2U, 3U, 3U, 3U, 3U, 4U, 5U, 6U}));
   choose_settings(random, overrides, shape);
   shape.network = choose_network(random);
   shape.control = {.min_delay = 1us, .max_delay = pick<Duration>(random, {4us, 40us, 200us})};

@@ -23,6 +23,8 @@ struct Overrides {
 // By ProtocolKind.
 inline constexpr std::array<std::string_view, 3> kProtocolNames{"pt-occ", "lt-occ", "drtm"};
 
+inline constexpr uint64_t kAmpleMemory = 32 << 20;
+
 struct ClientOptions {
   unsigned sessions = 1;  // Each has one transaction at a time.
   unsigned transactions = 0;

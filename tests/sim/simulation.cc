@@ -99,8 +99,17 @@ class Simulation {
   void await(const std::function<bool()>& done) {
     const Instant deadline = world_.now() + kPatience;
     while (!world_.run_until(done, shape_.cluster.failure_timeout)) {
-      cluster_.await_health();
+      stop_outsiders(cluster_.await_health());
       if (world_.now() > deadline) throw Violation("stuck: some calls never end");
+    }
+  }
+
+  // A node that was removed while out of touch is not dismissed, and never learns whether its last
+  // epochs committed. Its clients have gone elsewhere, but it keeps their calls until it is
+  // stopped.
+  void stop_outsiders(const Status& status) {
+    for (Machine& machine : cluster_.machines()) {
+      if (std::ranges::count(status.members, machine.id) == 0) cluster_.crash(machine);
     }
   }
 

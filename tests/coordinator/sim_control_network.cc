@@ -67,8 +67,8 @@ struct SimControlNetwork::World {
   }
 
   template <typename Message>
-  Instant arrival_in_order(Pipe<Message>& pipe) {
-    const Instant arrival = clock.now() + delay_between(faults.min_delay, faults.max_delay);
+  Instant arrival_in_order(Pipe<Message>& pipe, Duration extra = {}) {
+    const Instant arrival = clock.now() + extra + delay_between(faults.min_delay, faults.max_delay);
     return pipe.last_in_order = std::max(pipe.last_in_order, arrival);
   }
 
@@ -78,7 +78,9 @@ struct SimControlNetwork::World {
     if (pipe.sender_gone || pipe.receiver_gone || is_cut(connection)) return;
     if (random.chance(faults.loss)) return;
     for (int copies = random.chance(faults.repeat) ? 2 : 1; copies > 0; --copies) {
-      Instant arrival = arrival_in_order(pipe);
+      const bool slow =
+          std::is_same_v<Message, control::NodeMessage> == (raw(connection.node) % 2 == 1);
+      Instant arrival = arrival_in_order(pipe, slow ? faults.asymmetry : Duration::zero());
       if (random.chance(faults.reorder)) arrival += delay_between({}, faults.reorder_delay);
       pipe.in_flight.emplace(arrival, message);
     }

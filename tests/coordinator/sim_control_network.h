@@ -18,6 +18,8 @@ struct ControlFaults {
   double repeat = 0;
   double reorder = 0;  // It is held for up to `reorder_delay` more, and others overtake it.
   Duration reorder_delay = std::chrono::milliseconds(20);
+  // Added to messages from odd nodes and to even ones. No probe can tell it from a clock's offset.
+  Duration asymmetry{};
 };
 
 // Needs no polling: a message is there once `clock` reaches its time of arrival. The links' and

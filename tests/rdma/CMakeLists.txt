@@ -1,5 +1,5 @@
 # These run in an emulated guest, which needs the host's cores to itself.
-set(guest ${CMAKE_CURRENT_SOURCE_DIR}/guest.sh)
+set(guest ${CMAKE_CURRENT_SOURCE_DIR}/guest.sh --timeout 880)
 
 add_test(NAME rdma_fabric COMMAND ${guest} $<TARGET_FILE:fabric_test> --gtest_filter=Rdma/*)
 add_test(NAME rdma_txn COMMAND ${guest} $<TARGET_FILE:txn_test> --gtest_filter=Rdma/*)

@@ -36,6 +36,10 @@ class Case(NamedTuple):
     workloads: tuple[str, ...]
     faults: tuple[str, ...]  # Keys of FAULTS. They strike during the first workload.
 
+    def only(self, workloads: list[str]) -> "Case":
+        return self._replace(workloads=tuple(w for w in self.workloads if w in workloads),
+                             faults=self.faults if self.workloads[0] in workloads else ())
+
 
 SHORT = [
     Case("pt-occ", "owner", ("smallbank",), ("kill",)),
@@ -53,10 +57,10 @@ def require(condition: object, complaint: object) -> None:
 
 def start(cluster: Cluster, case: Case) -> None:
     memory = "768MiB" if "tpcc" in case.workloads else "64MiB"
-    # An emulated CPU is slow enough to be taken for dead.
+    # An emulated CPU is slow enough to be taken for dead, and to outlast a check's snapshot.
     cluster.up("--fabric", "rdma", "--protocol", case.protocol, "--wait", "170s",
                "--set", f"rdma_atomics={case.atomics}", "--set", f"memory_limit={memory}",
-               "--set", "failure_timeout=20s")
+               "--set", "failure_timeout=20s", "--set", "snapshot_max_age=1800s")
     for node in NODES:
         require(f'atomics "{case.atomics}"' in cluster.log(node), f"{node} is not on rdma")
 
@@ -171,9 +175,12 @@ def main() -> int:
     parser.add_argument("--full", action="store_true", help="every combination")
     parser.add_argument("--protocol", choices=PROTOCOLS, help="only this protocol")
     parser.add_argument("--atomics", choices=ATOMICS, help="only this mode")
+    parser.add_argument("--workloads", choices=WORKLOADS, nargs="+", default=list(WORKLOADS),
+                        help="only these; a fault goes with its workload")
     flags = parser.parse_args()
-    cases = [case for case in (FULL if flags.full else SHORT)
+    cases = [case.only(flags.workloads) for case in (FULL if flags.full else SHORT)
              if flags.protocol in (None, case.protocol) and flags.atomics in (None, case.atomics)]
+    cases = [case for case in cases if case.workloads]
     if not cases:
         parser.error("the short form has no such combination; add --full")
     if "TACTUS_GUEST_INTERFACE" not in os.environ:

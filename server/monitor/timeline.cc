@@ -6,7 +6,7 @@
 namespace tactus {
 namespace {
 
-using Kind = ClusterEvent::Kind;
+using EventKind = ClusterEvent::Kind;
 
 const v1::NodeStatus* find_node(const v1::ClusterStatus& status, uint32_t id) {
   for (const v1::NodeStatus& node : status.nodes()) {
@@ -87,17 +87,18 @@ void Timeline::take_sample(Instant now) {
 
 void Timeline::note_changes(const v1::ClusterStatus& next, Instant now) {
   if (next.leader() != status_.leader()) {
-    note(now, Kind::kChange,
+    note(now, EventKind::kChange,
          next.leader() ? "this coordinator leads" : "this coordinator no longer leads");
   }
   if (!next.leader()) return;
   note_nodes(next, now);
   note_primaries(next, now);
-  if (status_.serving() && !next.serving()) note(now, Kind::kChange, "transactions wait");
+  if (status_.serving() && !next.serving()) note(now, EventKind::kChange, "transactions wait");
   if (next.serving() && (!status_.serving() || next.view() != status_.view())) {
-    note(now, Kind::kChange, fmt::format("serving view {}", next.view()));
+    note(now, EventKind::kChange, fmt::format("serving view {}", next.view()));
   }
-  if (next.healthy() && !status_.healthy()) note(now, Kind::kRecovery, "the cluster is healthy");
+  if (next.healthy() && !status_.healthy())
+    note(now, EventKind::kRecovery, "the cluster is healthy");
 }
 
 void Timeline::note_nodes(const v1::ClusterStatus& next, Instant now) {
@@ -105,18 +106,18 @@ void Timeline::note_nodes(const v1::ClusterStatus& next, Instant now) {
     const v1::NodeStatus* const before = find_node(status_, node.id());
     const std::string& state = node.state();
     if (before != nullptr && before->pid() != 0 && node.pid() != 0 && before->pid() != node.pid()) {
-      note(now, Kind::kTrouble, fmt::format("node {} has restarted", node.id()));
+      note(now, EventKind::kTrouble, fmt::format("node {} has restarted", node.id()));
     }
     // Every change of view takes every node through "recovering".
     if (state == "recovering") continue;
     const bool changed = std::exchange(states_[node.id()], state) != state;
     if (!changed || before == nullptr) continue;  // A new leader has yet to hear from the nodes.
-    note(now, state == "down" ? Kind::kTrouble : Kind::kChange,
+    note(now, state == "down" ? EventKind::kTrouble : EventKind::kChange,
          fmt::format("node {} is {}", node.id(), state));
   }
   for (const v1::NodeStatus& node : status_.nodes()) {
     if (find_node(next, node.id()) != nullptr) continue;
-    note(now, Kind::kChange, fmt::format("node {} has left the cluster", node.id()));
+    note(now, EventKind::kChange, fmt::format("node {} has left the cluster", node.id()));
   }
 }
 
@@ -129,13 +130,13 @@ void Timeline::note_primaries(const v1::ClusterStatus& next, Instant now) {
     if (last != 0 && last != primary) ++moves[{last, primary}];
   }
   for (const auto& [nodes, count] : moves) {
-    note(now, Kind::kChange,
+    note(now, EventKind::kChange,
          fmt::format("node {} took over {} partition{} from node {}", nodes.second, count,
                      count == 1 ? "" : "s", nodes.first));
   }
 }
 
-void Timeline::note(Instant now, Kind kind, std::string text) {
+void Timeline::note(Instant now, EventKind kind, std::string text) {
   events_.push_back({now, kind, std::move(text)});
   if (events_.size() > kEventsKept) events_.pop_front();
 }

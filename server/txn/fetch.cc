@@ -251,7 +251,7 @@ class Search {
 }
 
 void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
-  auto* const probes = reinterpret_cast<Probe*>(txn.allocate(accesses.size() * sizeof(Probe)));
+  auto* const probes = txn.allocate_raw<Probe>(accesses.size());
   std::array<Access*, kBatch> here;
   std::array<Access*, kBatch> remote;
   size_t here_count = 0;

@@ -63,7 +63,8 @@ void confirm_leases(Txn& txn, Epoch epoch) {
   std::optional<ClusterTime> time;
   for (Access* access : txn.accesses) {
     if (access->lease == 0) continue;
-    if (!time && !(time = site.words.time())) return;
+    if (!time) time = site.words.time();
+    if (!time) return;
     const bool entered =
         txn.is_local(*access) || site.epochs.entered_by(txn.placement(*access).primary) >= epoch;
     access->confirmed |= entered && site.words.lease_holds(access->lease, *time);

@@ -308,7 +308,7 @@ Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {
     // A window is tried at once, and whatever lies beyond its first busy row is given back.
     const size_t size = wait == kShortestWait ? std::min(kOrderedWindow, rest.size()) : 1;
     const std::span<Access*> window = rest.first(size);
-    const Result<void> locked = lock_without_waiting(txn, window);
+    Result<void> locked = lock_without_waiting(txn, window);
     if (!locked.ok() && locked.error().code != ErrorCode::kConflict) return locked;
     size_t held = 0;
     while (held < size && holds_all(*window[held])) ++held;

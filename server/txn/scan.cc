@@ -46,11 +46,11 @@ class List {
   void push(const T& item) {
     if (size_ == capacity_) {
       capacity_ = std::max<size_t>(16, capacity_ * 4);
-      T* const larger = reinterpret_cast<T*>(txn_.allocate(capacity_ * sizeof(T)));
+      T* const larger = txn_.allocate_raw<T>(capacity_);
       std::uninitialized_copy_n(items_, size_, larger);
       items_ = larger;
     }
-    new (items_ + size_++) T(item);
+    std::construct_at(items_ + size_++, item);
   }
 
  private:

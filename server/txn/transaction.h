@@ -144,8 +144,13 @@ class Txn {
     return {copied, bytes.size()};
   }
   template <typename T>
+  T* allocate_raw(size_t count) {
+    // NOLINTNEXTLINE(bugprone-sizeof-expression): T may be a pointer.
+    return reinterpret_cast<T*>(allocate(count * sizeof(T)));
+  }
+  template <typename T>
   std::span<T> allocate_array(size_t count) {
-    T* const items = reinterpret_cast<T*>(allocate(count * sizeof(T)));
+    T* const items = allocate_raw<T>(count);
     std::uninitialized_default_construct_n(items, count);
     return {items, count};
   }

@@ -111,7 +111,7 @@ class ScriptedCluster final : public v1::Admin::Service {
     }
     grpc::ServerBuilder builder;
     builder.RegisterService(this);
-    server_ = must(start_server(builder, "127.0.0.1:0", &port_));
+    server_ = must(start_server(builder, "127.0.0.1:0", {}, &port_));
   }
   ~ScriptedCluster() override { server_->Shutdown(); }
 

@@ -170,7 +170,7 @@ TEST_F(Grpc, TheLinkEndsWithMessagesUnread) {
         eventually([&] { return ending->receive(message) == CoordinatorLink::Event::kMessage; }));
     ending.reset();
     EXPECT_TRUE(run_until([&] { return closed == greeted; }));
-    link = make_grpc_coordinator_link({port.address()});
+    link = make_grpc_coordinator_link({port.address()}, {});
   }
 }
 

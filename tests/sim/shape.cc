@@ -73,6 +73,7 @@ Shape shape_of(uint64_t seed, const Overrides& overrides) {
   for (double& rate : shape.chaos_rates) rate = pick(random, {0.0, 0.02, 0.2, 0.5});
   shape.models_rtm = random.chance(0.5);
   shape.control.asymmetry = pick<Duration>(random, {0us, 0us, 10us, 150us});
+  shape.schedule.slow_keepers = random.chance(0.4);
   const unsigned coordinators = pick(random, {1U, 1U, 2U, 3U});
   const unsigned faults = pick(random, {1U, 2U, 3U, 5U, 8U});
   if (overrides.faults.value_or(random.chance(0.5))) {

@@ -101,6 +101,9 @@ void World::finish_step(Runner& runner) {
   if (runner.process->clock != nullptr && random_.chance(options_.pause_chance)) {
     runner.paused_until = now_ + any_scale(random_, 1us, options_.longest_pause);
   }
+  if (options_.slow_keepers && runner.actor->name() == "keeper") {
+    runner.paused_until = now_ + any_scale(random_, 100us, 2ms);
+  }
   if (runner.process->after_step) runner.process->after_step();
 }
 

@@ -47,6 +47,7 @@ struct ScheduleOptions {
   double burst_chance = 0;  // That an actor goes first again after a step.
   double pause_chance = 0;  // That it is left waiting after a step.
   Duration longest_pause{};
+  bool slow_keepers = false;  // They wait after each step, so that a checkpoint spans epochs.
 };
 
 // Actors that live, pause and die together.

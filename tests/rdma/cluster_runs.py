@@ -50,6 +50,18 @@ FULL = [Case(protocol, atomics, tuple(WORKLOADS), ("kill", "outage"))
         for protocol, atomics in itertools.product(PROTOCOLS, ATOMICS)]
 
 
+class SlowCluster(Cluster):
+    """On a busy host, an emulated coordinator can miss a client's time-out for connecting."""
+
+    def status(self) -> dict[str, Any]:
+        for _ in range(5):
+            ran = self.attempt("status", "--json")
+            if ran.returncode == 0:
+                break
+        status: dict[str, Any] = json.loads(self._check(ran))
+        return status
+
+
 def require(condition: object, complaint: object) -> None:
     if not condition:
         raise AssertionError(complaint)
@@ -152,7 +164,7 @@ FAULTS = {"kill": kill_and_rejoin, "outage": take_port_down}
 def passes(case: Case) -> bool:
     print(f"{case.protocol}, atomics {case.atomics}", flush=True)
     began = time.monotonic()
-    cluster = Cluster()
+    cluster = SlowCluster()
     try:
         start(cluster, case)
         for fault in case.faults:

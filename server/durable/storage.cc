@@ -194,9 +194,13 @@ Result<void> Storage::read_checkpoint(unsigned reader, unsigned readers,
 Result<void> Storage::read_log(const EpochVisitor& visit) const {
   const Head head = current_head();
   if (head.log_end.epoch <= head.checkpoint) return {};
+  Epoch last{};
   const auto check_and_visit = [&](uint64_t entry, Disk::Pieces pieces) -> Result<void> {
     if (pieces.empty()) return {};  // It changed only the head.
     TACTUS_TRY_ASSIGN(const Epoch epoch, check_prepared(entry, pieces, name_));
+    if (epoch <= std::exchange(last, epoch) || epoch > head.log_end.epoch) {
+      return damaged(name_, fmt::format("epoch {} of the log is out of order", raw(epoch)));
+    }
     if (epoch <= head.checkpoint) return {};
     return visit(epoch, pieces.subspan(1));
   };

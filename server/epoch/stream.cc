@@ -14,6 +14,16 @@ constexpr size_t kMostMembersWithoutRelay = 4;  // Up to here, saving a hop is w
 
 enum SealFlag : uint8_t { kWrote = 1, kOpensSnapshot = 2, kFull = 4 };
 
+// The offset comes from a peer, so the header is believed only as far as it fits.
+bool is_row_of(const Arena& arena, Offset offset, const WriteRecord& record) {
+  if (raw(offset) % alignof(Row) != 0 || raw(offset) >= arena.size() - sizeof(Row)) return false;
+  const Row& row = *arena.at<Row>(offset);
+  const size_t slot_size = row.slot_size.load(std::memory_order_relaxed);
+  return slot_size >= sizeof(Row) + record.key.size() + sizeof(Offset) &&
+         slot_size <= arena.size() - raw(offset) &&
+         row.table.load(std::memory_order_relaxed) == record.table && row.key() == record.key;
+}
+
 }  // namespace
 
 EpochStream::EpochStream(const Parts& parts)
@@ -87,6 +97,7 @@ void EpochStream::on_message(NodeId peer, MessageHeader header, std::string_view
   if (header.kind == MessageKind::kInstall) {
     install(epoch, body);
   } else {
+    TACTUS_CHECK(header.kind == MessageKind::kReplicate);
     chunk_of(slot(epoch).replicated).put_raw(body);
   }
 }
@@ -169,10 +180,10 @@ void EpochStream::install(Epoch epoch, std::string_view installs) {
     const auto offset = in.fixed<Offset>();
     const std::string_view start = in.rest();
     const WriteRecord record = decode_record(in, epoch);
-    TACTUS_CHECK(in.ok() && raw(offset) < arena.size() - sizeof(Row));
+    TACTUS_CHECK(in.ok() && is_row_of(arena, offset, record));
     Row& row = *arena.at<Row>(offset);
     const Stamp before = row.stamp();
-    TACTUS_CHECK(row.key() == record.key && before.version() < record.version);
+    TACTUS_CHECK(before.version() < record.version);
     begin_write(row);
     parts_.writer.write(row, before, record, /*undoable=*/true);
     row.lock.store(0, std::memory_order_release);
@@ -228,8 +239,9 @@ void EpochStream::relay_seal(NodeId node, Epoch epoch, std::string_view body) {
   relay_.seals.put_fixed(node);
   relay_.seals.put_sized(in.sized());
   while (!in.empty()) {
-    uint64_t& due = relay_.due.at(raw(in.fixed<NodeId>()));
-    due += in.varint();
+    const auto receiver = in.fixed<NodeId>();
+    TACTUS_CHECK(raw(receiver) < relay_.due.size());
+    relay_.due[raw(receiver)] += in.varint();
   }
   TACTUS_CHECK(in.ok());
   if (++relay_.count < parts_.layout.members().size()) return;

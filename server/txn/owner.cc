@@ -1,5 +1,8 @@
 #include "server/txn/owner.h"
 
+#include <array>
+#include <bit>
+
 #include <tuple>
 
 #include "common/random.h"
@@ -10,6 +13,14 @@ namespace tactus {
 namespace {
 
 constexpr size_t kPageBytes = size_t{1} << 20;
+
+// A bool that is neither 0 nor 1 must not even be looked at.
+Query take_query(Reader& request) {
+  const auto bytes = request.fixed<std::array<uint8_t, sizeof(Query)>>();
+  TACTUS_CHECK(request.ok() && bytes[offsetof(Query, wants_values)] <= 1 &&
+               bytes[offsetof(Query, expects_absence)] <= 1);
+  return std::bit_cast<Query>(bytes);
+}
 
 HashedKey take_key(Reader& request) {
   const std::string_view key = request.sized();
@@ -169,7 +180,7 @@ LockResult Owner::lock_found(RowRef ref, uint64_t lock, RowState& state, bool& f
 }
 
 void Owner::serve(RequestKind kind, Reader& request, Buffer& reply) {
-  const auto query = request.fixed<Query>();
+  const Query query = take_query(request);
   if (kind == RequestKind::kFetch) {
     const HashedKey key = take_key(request);
     std::string_view value;

@@ -39,7 +39,8 @@ void Peers::on_message(NodeId peer, std::string_view message) {
     send(peer, MessageKind::kReply, ticket, reply_.view());
     return;
   }
-  Round& round = *rounds_.at(ticket);
+  TACTUS_CHECK(ticket != 0 && ticket < rounds_.size());
+  Round& round = *rounds_[ticket];
   Round::Lane& lane = round.lane(peer);
   lane.replies.clear();
   lane.replies.put_raw(in.rest());

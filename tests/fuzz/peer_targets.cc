@@ -1,0 +1,197 @@
+// What a node receives over the fabric.
+#include "server/fabric/conversation.h"
+#include "server/fabric/roster.h"
+#include "tests/fuzz/target.h"
+#include "tests/txn/pair.h"
+
+namespace tactus::fuzz {
+namespace {
+
+constexpr NodeId kSender = Member::kReader;
+constexpr NodeId kReceiver = Member::kOwner;
+
+struct Transcript final : FabricEvents {
+  void on_message(NodeId /*peer*/, std::string_view message) override { told.put_sized(message); }
+  void on_complete(uint64_t ticket) override { told.put_fixed(ticket); }
+  void on_failure(NodeId /*peer*/, std::string_view /*cause*/) override {}
+
+  Buffer told;
+};
+
+// All that comes of the stream, if it is accepted, at an end that awaits one batch's results.
+std::optional<std::string> converse(std::string_view stream, size_t piece_bytes) {
+  static const GuardedMemory arena(1);
+  static const GuardedMemory results(1);
+  static const GuardedMemory pieces(16);
+  std::fill_n(arena.begin(), arena.size(), 0);
+  char* const result = results.begin() + results.size() - 16;
+  std::fill_n(result, 16, 0);
+  Conversation conversation(kSender, {arena.begin(), arena.size()});
+  conversation.request(std::array{RemoteOp::read(Offset{8}, 16, result)}, 7);
+  Transcript events;
+  for (size_t at = 0; at < stream.size(); at += piece_bytes) {
+    if (!conversation.receive(pieces.hold(stream.substr(at, piece_bytes)), events).ok()) return {};
+  }
+  // A header that spans pieces is judged only when more follows it.
+  if (!conversation.receive("?", events).ok()) return {};
+  events.told.put_raw({result, 16});
+  events.told.put_raw({arena.begin(), arena.size()});
+  events.told.put_fixed(conversation.outgoing().size());
+  return std::string(events.told.view());
+}
+
+bool run_frames(std::string_view stream) {
+  const std::optional<std::string> whole = converse(stream, stream.size());
+  expect(converse(stream, 1 + stream.size() % 7) == whole,
+         "it does not matter how a stream is cut");
+  return whole.has_value();
+}
+
+std::string frames_seed() {
+  std::array<uint64_t, 8> results{};
+  Conversation sender(kReceiver, {});
+  sender.send("head", "body");
+  sender.request(std::array{RemoteOp::cas(Offset{4088}, 0, 5, results.data()),
+                            RemoteOp::read(Offset{4056}, 40, results.data())},
+                 1);
+  write_raw(push_frame(sender.outgoing(), FrameKind::kReply, 16), "sixteen bytes ..");
+  return std::string(sender.outgoing().front());
+}
+
+MeshPlan plan_of(NodeId self) { return {ViewNumber{1}, self, {kSender, kReceiver}, 1}; }
+
+// The bytes are taken as a peer's card, and as the greeting of one who has not seen ours.
+bool run_cards(std::string_view bytes) {
+  static Roster roster(FabricKind::kTcp, plan_of(kReceiver));
+  expect(!roster.admits(Reader(bytes).fixed<Hello>()), "a greeting needs the secret");
+  if (!roster.learn({{kSender, std::string(bytes)}}).ok()) return false;
+  expect(bytes.ends_with(roster.detail_of(kSender)), "a card's detail is its own");
+  return true;
+}
+
+std::string card_seed() {
+  const Roster sender(FabricKind::kTcp, plan_of(kSender));
+  std::string card = sender.card("where to find it");
+  const std::string_view secret(reinterpret_cast<const char*>(&sender.secret()), sizeof(Secret));
+  return card.replace(card.find(secret), secret.size(), secret.size(), 's');  // Not random.
+}
+
+constexpr TableId kTree = make_table_id(1, IndexKind::kBtree);
+constexpr TableId kHash = make_table_id(2, IndexKind::kHash);
+constexpr Epoch kOpen{1};
+
+// A worker with a few rows, connected to a peer that never reads.
+struct Rig {
+  Rig() {
+    const std::map<NodeId, std::string> cards{{kSender, peer->card()},
+                                              {kReceiver, worker.mesh->card()}};
+    expect(worker.mesh->connect(cards).ok(), "the worker connects");
+    for (const TableId table : {kTree, kHash}) {
+      for (const std::string_view key : {"a", "b", "key"}) {
+        const RowRef ref =
+            worker.writer
+                .ensure_row(table, PartitionId{0}, {key, hash_key(key)}, 8, 0, Budget::kLimited)
+                .ref;
+        last_row = host.arena->offset_of(ref.row);
+      }
+    }
+  }
+
+  static Fabric& peer_fabric() {
+    static const Host sender({}, kSender);
+    return **sender.fabric;
+  }
+
+  ClusterSettings settings;
+  ManualClock clock;
+  std::unique_ptr<Mesh> peer = peer_fabric().open(plan_of(kSender)).value();
+  Host host{settings, kReceiver};
+  Member worker{settings, host, clock};
+  Offset last_row{};
+};
+
+// A member that breaks the protocol may stop the node, but only at a check.
+bool run_messages(std::string_view messages) {
+  static const GuardedMemory memory(16);
+  const auto rig = std::make_unique<Rig>();
+  FabricEvents& receiver = rig->worker.peers;
+  try {
+    for (Reader in(messages); !in.empty();) receiver.on_message(kSender, memory.hold(in.sized()));
+  } catch (const NodeStopped&) {
+    return false;
+  }
+  return true;
+}
+
+std::vector<std::string> message_seeds() {
+  Buffer all;
+  Buffer message;
+  const auto begin = [&](MessageKind kind) {
+    message.clear();
+    message.put_fixed(MessageHeader{kind, kOpen});
+  };
+  const auto write = [&](WriteKind kind, uint64_t step) {
+    const Version version{raw(first_version_of(kOpen)) + step};
+    encode_record({.kind = kind, .table = kHash, .key = "key", .version = version, .bytes = "12"},
+                  kOpen, message);
+  };
+  const Offset row = Rig().last_row;
+  begin(MessageKind::kInstall);
+  uint64_t step = 0;
+  for (const WriteKind kind : {WriteKind::kPut, WriteKind::kPatch, WriteKind::kAdd}) {
+    message.put_fixed(row);
+    write(kind, ++step);
+  }
+  all.put_sized(message.view());
+  begin(MessageKind::kReplicate);
+  write(WriteKind::kErase, ++step);
+  all.put_sized(message.view());
+  std::vector<std::string> seeds{std::string(all.view())};
+
+  const auto ask = [&](RequestKind kind, TableId table) {
+    message.put_fixed(kind);
+    message.put_fixed(Query{.table = table, .wants_values = true, .lock = 1});
+  };
+  begin(MessageKind::kRequest);
+  message.put_fixed(uint32_t{1});
+  ask(RequestKind::kFetch, kHash);
+  message.put_sized("key");
+  ask(RequestKind::kLock, kTree);
+  message.put_varint(300);
+  message.put_sized("new");
+  ask(RequestKind::kScan, kTree);
+  message.put_fixed(ScanShape{.limit = 10});
+  message.put_sized("a");
+  message.put_sized("z");
+  ask(RequestKind::kShape, kHash);
+  all.put_sized(message.view());
+  seeds.emplace_back(all.view());
+
+  const std::string_view seal = "\1\7";  // It wrote, and has closed the snapshot of epoch 7.
+  all.clear();
+  begin(MessageKind::kSeal);
+  message.put_raw(seal);
+  all.put_sized(message.view());
+  begin(MessageKind::kSealForRelay);
+  message.put_sized(seal);
+  message.put_fixed(kReceiver);
+  message.put_varint(2);
+  all.put_sized(message.view());
+  begin(MessageKind::kRelayedSeals);
+  message.put_varint(2);
+  message.put_fixed(kSender);
+  message.put_sized(seal);
+  all.put_sized(message.view());
+  seeds.emplace_back(all.view());
+  return seeds;
+}
+
+}  // namespace
+
+std::vector<Target> peer_targets() {
+  return {{"frames", 50000, {frames_seed()}, run_frames},
+          {"cards", 50000, {card_seed()}, run_cards},
+          {"messages", 4000, message_seeds(), run_messages}};
+}
+
+}  // namespace tactus::fuzz

@@ -95,7 +95,6 @@ endfunction()
 
 # tactus_python_test(NAME FILE): a unittest file that drives the programs through tests/cluster.
 function(tactus_python_test name file)
-  find_package(Python3 REQUIRED)
   add_test(NAME ${name} COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/${file} -v)
   set_tests_properties(${name} PROPERTIES TIMEOUT 900 ENVIRONMENT
                        "PYTHONPATH=${PROJECT_SOURCE_DIR};TACTUS_BIN=${PROJECT_BINARY_DIR}/bin")

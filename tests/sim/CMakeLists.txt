@@ -28,6 +28,5 @@ add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400)
 add_test(NAME sim_scale COMMAND tactus-sim --scale --nodes 16 --protocol pt-occ)
 set_tests_properties(sim_replay sim_seeds sim_scale PROPERTIES TIMEOUT 900)
 
-find_package(Python3 REQUIRED)
 add_test(NAME planted_bugs_apply
          COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/plant_bugs.py --check)

@@ -18,6 +18,7 @@
 #include "common/config/suggest.h"
 #include "common/config/text_file.h"
 #include "common/config/units.h"
+#include "common/rpc/gatekeeper.h"
 
 namespace tactus::cli {
 namespace {
@@ -245,6 +246,28 @@ void examine_ports(const std::vector<std::string>& addresses, Findings& findings
                       "or choose other ports"});
 }
 
+// As the daemons would load them. `addresses` are those that they serve with TLS.
+Finding examine_credentials(const ClusterSettings& cluster,
+                            std::span<const std::string> addresses) {
+  const Result<Gatekeeper> loaded =
+      Gatekeeper::load(cluster.credentials, cluster.revoked_credentials, addresses);
+  if (!loaded.ok()) {
+    return {kFailure, "credentials", loaded.error().message,
+            "put this host's daemon-HOST.pem there, readable by the daemons' user"};
+  }
+  const std::chrono::sys_seconds expires = loaded->credentials().facts.expires;
+  const std::string fact = fmt::format("{}, until {}", cluster.credentials, format_utc(expires));
+  const auto now = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
+  if (expires - now > std::chrono::days(30)) return {kOk, "credentials", fact};
+  return {kWarning, "credentials", fact, "renew them with 'tactus credentials issue'"};
+}
+
+Finding examine_plugin(const std::string& path) {
+  if (access(path.c_str(), R_OK) == 0) return {kOk, "plugins", path};
+  return {kFailure, "plugins", io_error("read", path).message,
+          "copy it to this host, readable by the node's user"};
+}
+
 }  // namespace
 
 std::vector<Finding> examine_rdma(const std::string& devices, bool needed) {
@@ -269,17 +292,22 @@ std::vector<Finding> examine_rdma(const std::string& devices, bool needed) {
 
 std::vector<Finding> examine_host(const DoctorRequest& request) {
   const ClusterSettings& cluster = request.cluster;
-  std::vector<std::string> addresses = request.coordinator_addresses;
-  std::erase_if(addresses, is_elsewhere);
+  std::vector<std::string> addresses;
+  std::vector<std::string> fabric_addresses;
   std::set<std::string> folders;
+  for (const CoordinatorSettings& coordinator : request.coordinators) {
+    if (is_elsewhere(coordinator.address)) continue;
+    addresses.insert(addresses.end(), {coordinator.address, coordinator.http_address});
+  }
   size_t nodes = 0;
   for (const NodeSettings& node : request.nodes) {
     if (!request.must_be_here && is_elsewhere(node.address)) continue;
     ++nodes;
-    addresses.push_back(node.address);
-    if (cluster.fabric == FabricKind::kTcp) addresses.push_back(node.fabric_address);
+    addresses.insert(addresses.end(), {node.address, node.http_address});
+    if (cluster.fabric == FabricKind::kTcp) fabric_addresses.push_back(node.fabric_address);
     folders.insert(nearest_existing(node.data_dir));
   }
+  std::erase(addresses, "");
   if (nodes == 0) {
     return {{kFailure, "ports", "no node in the settings has an address of this host",
              "run this on a node's host, or correct the addresses"}};
@@ -294,6 +322,9 @@ std::vector<Finding> examine_host(const DoctorRequest& request) {
   for (Finding& rdma : examine_rdma("/sys/class/infiniband", cluster.fabric == FabricKind::kRdma)) {
     findings.push_back(std::move(rdma));
   }
+  if (!cluster.credentials.empty()) findings.push_back(examine_credentials(cluster, addresses));
+  for (const std::string& plugin : cluster.plugins) findings.push_back(examine_plugin(plugin));
+  addresses.insert(addresses.end(), fabric_addresses.begin(), fabric_addresses.end());
   examine_ports(addresses, findings);
   for (const std::string& folder : folders) examine_disk(cluster, folder, findings);
   return findings;
@@ -306,12 +337,8 @@ Result<DoctorRequest> plan_examination(const std::string& config, unsigned node)
   } else {
     TACTUS_TRY_ASSIGN(settings, load_settings(config));
   }
-  DoctorRequest request{settings.cluster, settings.nodes, {}, node != 0};
-  if (node == 0) {
-    for (const auto& one : settings.coordinators)
-      request.coordinator_addresses.push_back(one.address);
-    return request;
-  }
+  if (node == 0) return DoctorRequest{settings.cluster, settings.nodes, settings.coordinators};
+  DoctorRequest request{.cluster = settings.cluster, .nodes = settings.nodes, .must_be_here = true};
   std::erase_if(request.nodes, [node](const NodeSettings& one) { return raw(one.id) != node; });
   if (!request.nodes.empty()) return request;
   return Error{ErrorCode::kInvalidArgument, fmt::format("there is no [[node]] with id = {}", node)};

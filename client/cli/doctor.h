@@ -21,8 +21,9 @@ struct Finding {
 // What the host would be asked to do.
 struct DoctorRequest {
   ClusterSettings cluster;
-  std::vector<NodeSettings> nodes;  // Those whose addresses are another host's are passed over.
-  std::vector<std::string> coordinator_addresses;
+  // Daemons whose addresses are another host's are passed over.
+  std::vector<NodeSettings> nodes;
+  std::vector<CoordinatorSettings> coordinators;
   bool must_be_here = false;  // The user named the node, so another host's address is a failure.
 };
 

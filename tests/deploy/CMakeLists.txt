@@ -1,0 +1,1 @@
+tactus_python_test(deploy test_deploy.py)

@@ -1,0 +1,211 @@
+"""Runs the playbook against three fresh Debian hosts, with the packages, systemd and ssh.
+
+It takes minutes, root, a Debian mirror, and the packages debootstrap, systemd-container and
+openssh-client, so ctest does not run it:
+
+    deploy/package.sh && python3 -m tests.deploy.rehearse
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tests.cluster.cluster import BIN, Reply, wait_until
+from tests.deploy.containers import booted, prepare_image
+from tests.faults.network import HUB, Namespaces
+from tests.faults.processes import Dialogue
+from tests.install.tutorial import check_outputs, output_of, read_tutorial, script_of
+
+HOSTS = [HUB, "second", "third"]  # They get the addresses that cluster.toml has.
+OPERATOR = "operator"
+PLUGIN = BIN.parent / "examples" / "inventory.so"
+
+
+class Operator:
+    """A fourth machine, with the unpacked package and a copy of its deploy/ folder."""
+
+    def __init__(self, folder: Path, package: Path, network: Namespaces) -> None:
+        self.folder, self.network = folder, network
+        self.site = folder / "site"
+        output_of("dpkg-deb", "--extract", package, folder / "unpacked")
+        shutil.copytree(folder / "unpacked/usr/share/tactus/deploy", self.site)
+        shutil.copy(package, self.site)
+        output_of("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "key")
+        (folder / "ssh_config").write_text(
+            f"User root\nIdentityFile {folder}/key\nUserKnownHostsFile {folder}/known_hosts\n"
+            "StrictHostKeyChecking accept-new\nBatchMode yes\nLogLevel ERROR\n"
+            f"ControlMaster auto\nControlPersist 5s\nControlPath {folder}/%h\n")
+        self.prefix = [
+            *network.enter(OPERATOR), "env", "-i", f"PATH={folder}/unpacked/usr/bin:/usr/bin",
+            f"HOME={folder}", f"ANSIBLE_HOME={folder}/ansible", "LC_ALL=C.UTF-8",
+            f"ANSIBLE_SSH_ARGS=-F {folder}/ssh_config", "TACTUS_CLUSTER=198.51.100.1:7450",
+            f"TACTUS_CREDENTIALS={self.site}/credentials/admin.pem"]
+
+    def run(self, *command: object) -> str:
+        return output_of(*self.prefix, *command, cwd=self.site)
+
+    def ssh(self, host: str) -> list[str]:
+        return ["ssh", "-F", f"{self.folder}/ssh_config", self.network.address(host)]
+
+    def on(self, host: str, script: str) -> str:
+        return self.run(*self.ssh(host), script)
+
+    def answers(self, host: str) -> bool:
+        return subprocess.run([*self.prefix, *self.ssh(host), "true"], stdin=subprocess.DEVNULL,
+                              capture_output=True).returncode == 0
+
+    def play(self, *flags: str, succeeds: bool = True) -> str:
+        ran = subprocess.run([*self.prefix, "ansible-playbook", "site.yml",
+                              *flags], cwd=self.site / "ansible", stdin=subprocess.DEVNULL,
+                             capture_output=True, text=True)
+        assert (ran.returncode == 0) == succeeds, ran.stdout + ran.stderr
+        return ran.stdout
+
+    def edit(self, file: str, old: str, new: str) -> None:
+        text = (self.site / file).read_text()
+        assert old in text
+        (self.site / file).write_text(text.replace(old, new))
+
+    def status(self) -> Reply:
+        status: Reply = json.loads(self.run("tactus", "status", "--json"))
+        return status
+
+    def pids(self) -> list[int]:
+        status = self.status()
+        assert status["healthy"], status["problem"]
+        return [each["pid"] for each in status["nodes"] + status["coordinators"]]
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Meanwhile a client adds to a row. Every addition must succeed, and count once."""
+        shell = Dialogue([*self.prefix, "tactus", "shell", "--json", "--timeout", "1min"],
+                         self.folder / "shell.log")
+        replies, over = [shell.ask("put notes count 0")], threading.Event()
+
+        def count() -> None:
+            while not over.wait(0.02):
+                replies.append(shell.ask("add notes count 1"))
+
+        counter = threading.Thread(target=count)
+        counter.start()
+        try:
+            yield
+        finally:
+            over.set()
+            counter.join()
+        assert all(reply["ok"] for reply in replies), [each for each in replies if not each["ok"]]
+        assert shell.ask("get notes count")["value"] == str(len(replies) - 1) != "0"
+        shell.close()
+
+
+def changes(recap: str) -> int:
+    return sum(map(int, re.findall(r"changed=(\d+)", recap)))
+
+
+def deploy(operator: Operator) -> None:
+    operator.run("tactus", "credentials", "init", "credentials", "--config", "cluster.toml")
+    operator.edit("cluster.toml", 'memory_limit = "auto"', 'memory_limit = "1GiB"')
+    operator.play()
+    report = json.loads(operator.run("tactus-bench", "tpcc", "--warehouses", "1", "--seconds", "2",
+                                     "--json"))
+    assert report["check"] == "ok" and report["committed"] > 0
+    operator.run("tactus", "table", "create", "notes")
+    operator.run("tactus", "put", "notes", "key", "kept")
+    assert operator.on("second", f"stat -c %U /proc/{operator.pids()[1]}") == "tactus\n"
+    assert operator.on("second", "ls /etc/tactus/*.pem") == "/etc/tactus/daemon.pem\n"
+
+
+def change_nothing(operator: Operator) -> None:
+    before = operator.pids()
+    assert changes(operator.play()) == 0
+    assert operator.pids() == before
+
+
+def restart_one_at_a_time(operator: Operator) -> None:
+    before = operator.pids()
+    operator.edit("cluster.toml", '"1GiB"', '"2GiB"')
+    assert changes(operator.play("--check")) > 0
+    assert operator.pids() == before
+    with operator.counting():
+        operator.play()
+    assert all(old != new for old, new in zip(before, operator.pids()))
+
+
+def restart_after_a_crash(operator: Operator) -> None:
+    killed = operator.pids()[2]
+    operator.on("third", f"kill -KILL {killed}")
+    wait_until(lambda: (status := operator.status())["healthy"]
+               and status["nodes"][2]["pid"] != killed, "systemd to restart the node")
+
+
+def add_a_plugin(operator: Operator) -> None:
+    before = operator.pids()
+    operator.edit("cluster.toml", "#plugins", "plugins")
+    operator.edit("ansible/inventory.yml", "tactus_plugins: []", f"tactus_plugins: [{PLUGIN}]")
+    refusal = operator.play(succeeds=False)
+    assert "tactus_allow_downtime" in refusal and changes(refusal) == 0
+    assert operator.pids() == before
+    operator.play("-e", "tactus_allow_downtime=true")
+    operator.run("tactus", "table", "create", "inventory_by_shelf")
+    assert operator.run("tactus", "call", "inventory.on_shelf", "1") == "\n"
+    assert operator.run("tactus", "get", "notes", "key") == "kept\n"
+
+
+def follow_the_tutorial(operator: Operator) -> None:
+    operator.on("third", "apt-get install --yes /srv/libtactus*.deb jq && useradd -m reader")
+    files, steps = read_tutorial()
+    for name, text in (files | {"steps.sh": script_of(steps)}).items():
+        subprocess.run([*operator.prefix, *operator.ssh("third"), f"cat >/home/reader/{name}"],
+                       input=text, text=True, check=True)
+    check_outputs(steps, operator.on("third", "su - reader -c 'bash steps.sh'"))
+
+
+def purge(operator: Operator) -> None:
+    operator.on("second", "apt-get purge --yes tactus")
+    assert operator.on("second", "systemctl list-units --no-legend --state=active 'tactus*.service'"
+                                 "; find /etc/systemd -name 'tactus*'") == ""
+    assert "TACTUS" in operator.on("second", "ls /var/lib/tactus/node-2")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--image", type=Path, default=BIN.parent / "debian-image",
+                        help="where the hosts' root folder is made, and kept for the next run")
+    image = parser.parse_args().image.resolve()
+    packages = sorted((BIN.parent / "packages").glob("*.deb"))
+    if not packages:
+        parser.error("there are no packages; run deploy/package.sh")
+    prepare_image(image, packages, tools=["jq"])
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tactus-test-")))
+        network = Namespaces([*HOSTS[1:], OPERATOR])
+        stack.callback(network.close)
+        operator = Operator(folder, packages[-1], network)
+        for host in HOSTS:
+            stack.enter_context(booted(image, f"tactus-test-{os.getpid()}-{host}",
+                                       network.enter(host), folder / "key.pub",
+                                       BIN.parent / f"rehearsal-{host}.log"))
+        wait_until(lambda: all(map(operator.answers, HOSTS)), "the hosts to boot")
+        for act in (deploy, change_nothing, restart_one_at_a_time, restart_after_a_crash,
+                    add_a_plugin, follow_the_tutorial, purge):
+            print(act.__name__.replace("_", " "), flush=True)
+            try:
+                act(operator)
+            except AssertionError:
+                for host in HOSTS:
+                    print(operator.on(host, "journalctl --lines=30 --unit='tactus-*' || true"))
+                raise
+    print("the rehearsal passed")
+
+
+if __name__ == "__main__":
+    main()

@@ -9,6 +9,7 @@ enum class Rarity {
   kEarlyFlush,     // A buffer is sent or closed before it is full.
   kFallback,       // A transaction takes ordered locks at its first conflict.
   kImageEviction,  // Before-images leave their buffers although a snapshot needs them.
+  kLeaseStall,     // A transaction that holds leases waits for some of their length.
 };
 
 // Production code holds a null Chaos.

@@ -179,6 +179,12 @@ void CallDispatcher::on_status(Result<ClusterStatus> status, Instant now) {
   }
   for (size_t i = 0; i < calls_.places(); ++i) {
     PendingCall& call = calls_.at(i);
+    if (call.state == State::kParked && call.chosen_node != 0 && call.failed_tries > 1) {
+      const NodeStatus* const node = map_.node(call.chosen_node);
+      if (node == nullptr || node->state == "down") {
+        finish(call, call.failure(fmt::format("node {} is down", call.chosen_node)));
+      }
+    }
     if (call.state == State::kFree || call.node == 0 || call.chosen_node != 0 ||
         call.node == map_.primary_of(*call.header.home)) {
       continue;

@@ -56,6 +56,8 @@ void take_leases(Txn& txn, std::span<Access* const> accesses) {
   for (size_t done = 0; done < count; done += kLeasesPerRound) {
     lease_all(txn, attempts.subspan(done, std::min(kLeasesPerRound, count - done)));
   }
+  if (Site& site = txn.site; count > 0 && strikes(site.chaos, Rarity::kLeaseStall))
+    site.scheduler.sleep(Duration(site.random.below(site.settings.lease.count())));
 }
 
 void confirm_leases(Txn& txn, Epoch epoch) {

@@ -382,6 +382,21 @@ TEST_F(Dispatch, ACheckOfCopiesNamesTheOneThatDiffers) {
   EXPECT_TRUE(check.differences[0].starts_with("partition 1 of table \"t\" differs"));
 }
 
+TEST_F(Dispatch, ACheckOfCopiesDoesNotWaitForANodeThatIsDown) {
+  cluster_.fail_over();
+  cluster_.change([](v1::ClusterStatus& status) { status.mutable_partitions(0)->add_backups(1); });
+  cluster_.second.script([](Call& call) {
+    const Buffer result = call.procedure == wire::kDigest
+                              ? wire::encode(wire::DigestPage{3, "", 7U})
+                              : wire::encode(wire::TableList{{{"t", {}}}});
+    answer(call, std::string(result.view()));
+  });
+  const Result<CopyCheck> check = must(client_.snapshot()).check_copies();
+  ASSERT_FALSE(check.ok());
+  EXPECT_EQ(check.error().code, ErrorCode::kUnavailable);
+  EXPECT_NE(check.error().message.find("node 1 is down"), std::string::npos);
+}
+
 // The service as a client with only the generated stubs sees it.
 struct RawStream {
   explicit RawStream(const ScriptedNode& node)

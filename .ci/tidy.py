@@ -24,7 +24,8 @@ MOST_LINES_IN_A_UNIT = 4000
 DECLARED = re.compile(r"""^(?:(?:class|struct|enum(?:\ class)?|using)\ (?:\[\[.*?\]\]\ )?(\w+)
                           | (?!TEST|INSTANTIATE|namespace|static_assert|using|template)
                             [\w\[][^(={\n]*?[ *&](\w+)\ ?[(={;]
-                          | (TACTUS_PLUGIN | extern\ "C" | using\ namespace(?!\ std)))""", re.MULTILINE | re.VERBOSE)
+                          | (TACTUS_PLUGIN | extern\ "C" | using\ namespace(?!\ std)))""",
+                      re.MULTILINE | re.VERBOSE)
 SHARED_NAMES = {"namespace"}
 
 # Folders whose headers may use the same names for different things. The first that fits counts.

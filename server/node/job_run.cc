@@ -108,7 +108,7 @@ void JobRun::stop(Error error) {
 
 void JobRun::on_replies(std::span<Call* const> calls) {
   const Duration now = host_.now();
-  for (size_t ahead = kRepliesAhead; Call* reply : calls) {
+  for (size_t ahead = kRepliesAhead; Call * reply : calls) {
     if (ahead < calls.size()) prefetch_line(calls[ahead++]->value.data());
     Slot& slot = slots_[reply->tag];
     call_.epoch = std::max(call_.epoch, reply->epoch);

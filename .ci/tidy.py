@@ -21,16 +21,15 @@ ROOT = Path(__file__).resolve().parents[1]
 MOST_LINES_IN_A_UNIT = 4000
 
 # As clang-format lays the code out, what a namespace declares starts in the first column.
-DECLARED = re.compile(r"""^(?:(?:class|struct|enum(?:\ class)?|using)\ (?:\[\[.*?\]\]\ )?(\w+)
+DECLARED = re.compile(r"""^(?:(TACTUS_PLUGIN | using\ namespace(?!\ std))
+                          | (?:class|struct|enum(?:\ class)?|using(?!\ namespace))
+                            \ (?:\[\[.*?\]\]\ )?(\w+)
                           | (?!TEST|INSTANTIATE|namespace|static_assert|using|template)
-                            [\w\[][^(={\n]*?[ *&](\w+)\ ?[(={;]
-                          | (TACTUS_PLUGIN | extern\ "C" | using\ namespace(?!\ std)))""",
-                      re.MULTILINE | re.VERBOSE)
-SHARED_NAMES = {"namespace"}
+                            [\w\[][^(={\n]*?[ *&](\w+)\ ?[(={;])""", re.MULTILINE | re.VERBOSE)
 
 # Folders whose headers may use the same names for different things. The first that fits counts.
 AREAS = ["bench/micro", "bench", "client", "common", "server", "tests/bench", "tests/fabric",
-         "tests/sim", "tests", "."]
+         "tests/procedure", "tests/sim", "tests", "."]
 
 
 @dataclass
@@ -46,7 +45,7 @@ def make_units(files: list[Path]) -> list[Unit]:
     for file in sorted(files):
         text = file.read_text()
         area = next(area for area in AREAS if file.is_relative_to(ROOT / area))
-        names = {"".join(found) for found in DECLARED.findall(text)} - SHARED_NAMES
+        names = {"".join(found) for found in DECLARED.findall(text)}
         lines = text.count("\n")
         fitting = (unit for unit in units if unit.area == area and not unit.names & names
                    and unit.lines + lines <= MOST_LINES_IN_A_UNIT)

@@ -152,7 +152,8 @@ class Checker {
         writes, [&](const Write& other) { return other.time.first <= time.last; });
     std::vector<const Write*> near;
     uint64_t hidden_before = 0;
-    while (write != writes.begin() && (--write)->latest_end >= hidden_before) {
+    while (write != writes.begin() && std::prev(write)->latest_end >= hidden_before) {
+      --write;
       if (write->time.last < hidden_before || owners_[write->point] == owners_[reader]) continue;
       near.push_back(&*write);
       if (write->time.last < time.first) hidden_before = std::max(hidden_before, write->time.first);

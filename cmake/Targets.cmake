@@ -87,7 +87,7 @@ function(tactus_test name)
   set_target_properties(${name}_test PROPERTIES
                         RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
   add_test(NAME ${name} COMMAND ${name}_test)
-  set_tests_properties(${name} PROPERTIES LABELS "${ARG_LABELS}" TIMEOUT 900)
+  set_tests_properties(${name} PROPERTIES LABELS "${ARG_LABELS}" TIMEOUT ${TACTUS_TEST_SECONDS})
   if("concurrent" IN_LIST ARG_LABELS)
     add_dependencies(tactus_concurrent_tests ${name}_test)
   endif()
@@ -96,6 +96,6 @@ endfunction()
 # tactus_python_test(NAME FILE): a unittest file that drives the programs through tests/cluster.
 function(tactus_python_test name file)
   add_test(NAME ${name} COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/${file} -v)
-  set_tests_properties(${name} PROPERTIES TIMEOUT 900 ENVIRONMENT
+  set_tests_properties(${name} PROPERTIES TIMEOUT ${TACTUS_TEST_SECONDS} ENVIRONMENT
                        "PYTHONPATH=${PROJECT_SOURCE_DIR};TACTUS_BIN=${PROJECT_BINARY_DIR}/bin")
 endfunction()

@@ -39,7 +39,9 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_L
   add_compile_options(-Wno-restrict -Wno-maybe-uninitialized)
 endif()
 
+set(TACTUS_TEST_SECONDS 900)
 if(TACTUS_SANITIZE)
+  set(TACTUS_TEST_SECONDS 3600)
   add_compile_options(-fsanitize=${TACTUS_SANITIZE} -fno-sanitize-recover=all
                       -fno-omit-frame-pointer)
   add_link_options(-fsanitize=${TACTUS_SANITIZE})

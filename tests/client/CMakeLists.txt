@@ -1,5 +1,5 @@
 tactus_test(client_dispatch SOURCES dispatch_test.cc
-            USES tactus_client tactus_node_service tactus_admin_grpc LABELS concurrent)
+            USES tactus_client tactus_node_service tactus_admin_grpc)
 
 tactus_add_plugin(client_test_plugin test_plugin.cc)
 set_target_properties(client_test_plugin PROPERTIES

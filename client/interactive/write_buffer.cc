@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <utility>
 
+#include "common/decimal_text.h"
 #include "common/log.h"
 #include "tactus/limits.h"
-#include "tactus/typed_value.h"
 
 namespace tactus {
 namespace {
@@ -25,15 +25,14 @@ size_t bytes_of(std::string_view key, const PendingRow& row) {
 }
 
 Result<void> add_to(std::string_view key, int64_t amount, std::optional<std::string>& value) {
-  const std::optional<int64_t> number = value ? decode_value<int64_t>(*value) : 0;
-  int64_t sum = 0;
-  if (!number || __builtin_add_overflow(*number, amount, &sum)) {
+  const std::optional<DecimalText> sum = DecimalText::sum(value, amount);
+  if (!sum) {
     return Error{ErrorCode::kInvalidArgument,
                  fmt::format("cannot add {} to key {}, which holds {}: the value and the sum must "
                              "be decimal 64-bit integers",
                              amount, quote(key), quote(*value))};
   }
-  value = std::to_string(sum);
+  value = sum->view();
   return {};
 }
 

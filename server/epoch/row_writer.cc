@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 
+#include "common/decimal_text.h"
 #include "common/log.h"
 
 namespace tactus {

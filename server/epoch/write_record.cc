@@ -1,7 +1,5 @@
 #include "server/epoch/write_record.h"
 
-#include <charconv>
-
 #include "server/store/short_bytes.h"
 #include "tactus/limits.h"
 
@@ -66,21 +64,6 @@ WriteRecord decode_record(Reader& in, Epoch epoch) {
     in.fail();
   }
   return record;
-}
-
-std::optional<DecimalText> DecimalText::sum(std::optional<std::string_view> text, int64_t amount) {
-  int64_t number = 0;
-  if (text) {
-    const char* const end = text->data() + text->size();
-    const auto parsed = std::from_chars(text->data(), end, number);
-    if (parsed.ec != std::errc{} || parsed.ptr != end) return std::nullopt;
-  }
-  if (__builtin_add_overflow(number, amount, &number)) return std::nullopt;
-  DecimalText result;
-  char* const begin = result.digits_.data();
-  result.size_ =
-      static_cast<size_t>(std::to_chars(begin, begin + result.digits_.size(), number).ptr - begin);
-  return result;
 }
 
 }  // namespace tactus

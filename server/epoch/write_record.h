@@ -1,7 +1,6 @@
 // One write, as it goes to primaries, backups, logs and checkpoints. See docs/formats.md.
 #pragma once
 
-#include <array>
 #include <optional>
 #include <string_view>
 
@@ -40,18 +39,5 @@ void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out);
 
 // Fails `in` if the bytes are no record. The result points into them.
 WriteRecord decode_record(Reader& in, Epoch epoch);
-
-// The text of a 64-bit integer.
-class DecimalText {
- public:
-  // Nothing if `text` is not a decimal integer or the sum overflows. Absent counts as 0.
-  static std::optional<DecimalText> sum(std::optional<std::string_view> text, int64_t amount);
-
-  std::string_view view() const { return {digits_.data(), size_}; }
-
- private:
-  std::array<char, 20> digits_{};
-  size_t size_ = 0;
-};
 
 }  // namespace tactus

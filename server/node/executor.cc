@@ -1,6 +1,7 @@
 #include "server/node/executor.h"
 
 #include "server/node/outcomes.h"
+#include "server/procedure/input_check.h"
 #include "server/txn/locking.h"
 
 namespace tactus {
@@ -246,8 +247,7 @@ void Executor::check_snapshot(Call& call) {
 void Executor::run_procedure(Call& call, bool read_only) {
   if (call.routine == nullptr) {
     txn_.leave_region();
-    call.error =
-        Error{ErrorCode::kNotFound, fmt::format("there is no procedure {}", quote(call.procedure))};
+    call.error = input::unknown_procedure(call.procedure);
     return;
   }
   const Outcome outcome = context_.run(*call.routine, call.args, read_only, call.privilege);

@@ -1,6 +1,7 @@
 #include "server/node/job_run.h"
 
 #include "common/log.h"
+#include "server/procedure/input_check.h"
 #include "server/procedure/library.h"
 #include "server/store/racy.h"
 
@@ -85,9 +86,7 @@ bool JobRun::finish_if_done() {
       auto result = job_->finish();
       if (!result.ok()) return stop(result.error());
       if (result->size() > kMaxResultBytes) {
-        return stop(
-            {ErrorCode::kTooLarge, fmt::format("the job's result has {} bytes; the limit is {}",
-                                               result->size(), kMaxResultBytes)});
+        return stop(input::too_large("the job's result", result->size(), kMaxResultBytes));
       }
       call_.value = std::move(result).value();
     });

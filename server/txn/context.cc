@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "server/procedure/input_check.h"
 #include "server/store/short_hash.h"
 #include "server/txn/fetch.h"
 #include "server/txn/validation.h"
@@ -14,6 +15,10 @@ constexpr size_t kLookupBatch = 96;
 
 using Kind = Change::Kind;
 
+Outcome guarded(Context& context, const auto& run) {
+  return input::guarded<Stopped, Cancelled>(context, run);
+}
+
 }  // namespace
 
 Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
@@ -21,7 +26,7 @@ Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
   reset(read_only || privilege == Privilege::kReadOnly);
   privilege_ = privilege;
   try {
-    Outcome outcome = guarded([&] { return routine.body(*this, args); });
+    Outcome outcome = guarded(*this, [&] { return routine.body(*this, args); });
     if (!txn_.failure) return outcome;
   } catch (const Stopped&) {  // NOLINT(bugprone-empty-catch): the failure says why.
   }
@@ -31,7 +36,7 @@ Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
 void ProcedureContext::prefetch(const Routine& routine, Args args) {
   reset(/*read_only=*/false);
   try {
-    (void)guarded([&] {
+    (void)guarded(*this, [&] {
       routine.options.declare(*this, args);
       return Outcome(std::string_view());
     });
@@ -50,22 +55,6 @@ void ProcedureContext::reset(bool read_only) {
   has_additions_ = false;
   depth_ = 1;
   steps_ = 0;
-}
-
-// Turns the procedure's own exceptions into aborts.
-template <typename Run>
-Outcome ProcedureContext::guarded(Run run) {
-  try {
-    return run();
-  } catch (const Stopped&) {
-    throw;
-  } catch (const Cancelled&) {
-    throw;
-  } catch (const std::exception& thrown) {
-    return abort(fmt::format("the procedure threw: {}", thrown.what()));
-  } catch (...) {
-    return abort("the procedure threw something that is not a std::exception");
-  }
 }
 
 void ProcedureContext::require(Privilege needed, std::string_view action) {
@@ -89,11 +78,6 @@ void ProcedureContext::take_breath() {
   }
 }
 
-void ProcedureContext::stop_for_key(std::string_view key) {
-  stop(ErrorCode::kTooLarge, "key {} has {} bytes; the limit is {}", quote(key), key.size(),
-       kMaxKeyBytes);
-}
-
 [[gnu::always_inline]] inline PartitionId ProcedureContext::partition_for(const TableOptions& table,
                                                                           HashedKey key) {
   const size_t size = table.prefix_bytes;
@@ -111,7 +95,7 @@ void ProcedureContext::stop_for_key(std::string_view key) {
 [[gnu::always_inline]] inline Access& ProcedureContext::access_inline(const Table& table,
                                                                       std::string_view key) {
   count_step();
-  if (key.size() > kMaxKeyBytes) stop_for_key(key);
+  input::check_key(*this, key);
   const ResolvedTable info = resolve(table);
   const HashedKey hashed{key, hash_short(key)};
   return txn_.access(info.id, partition_for(info.options, hashed), hashed);
@@ -186,8 +170,7 @@ std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& r
 void ProcedureContext::write(Access& access, const Change& change) {
   if (read_only_) {
     require(Privilege::kReadWrite, "writing");
-    stop(ErrorCode::kInvalidArgument, "a read-only transaction cannot write key {}",
-         quote(access.key.bytes));
+    stop(input::write_when_read_only(access.key.bytes));
   }
   if (txn_.mode.snapshot != kLatest) {
     // The first to commit wins, and the table must still be the one that the snapshot had.
@@ -198,10 +181,7 @@ void ProcedureContext::write(Access& access, const Change& change) {
 }
 
 void ProcedureContext::write_value(Access& access, std::string_view value) {
-  if (value.size() > kMaxValueBytes) {
-    stop(ErrorCode::kTooLarge, "the value for key {} has {} bytes; the limit is {}",
-         quote(access.key.bytes), value.size(), kMaxValueBytes);
-  }
+  input::check_value(*this, access.key.bytes, value);
   write(access, {Kind::kPut, txn_.copy(value)});
 }
 
@@ -233,11 +213,7 @@ bool ProcedureContext::update(const Table& table, std::string_view key, size_t o
   Access& access = access_to(table, key);
   const auto value = value_of(access);
   if (!value) return false;
-  if (offset > value->size() || bytes.size() > value->size() - offset) {
-    stop(ErrorCode::kInvalidArgument,
-         "cannot update {} bytes at offset {} of key {} in table {}: its value has {}",
-         bytes.size(), offset, quote(key), quote(table.name()), value->size());
-  }
+  input::check_update(*this, table, key, offset, bytes.size(), value->size());
   char* const updated = txn_.allocate(value->size());
   copy_short(updated, *value);
   copy_short(updated + offset, bytes);
@@ -261,32 +237,21 @@ void ProcedureContext::add(const Table& table, std::string_view key, int64_t amo
 
 void ProcedureContext::add_now(Access& access, std::optional<std::string_view> value,
                                int64_t amount) {
-  const auto sum = DecimalText::sum(value, amount);
-  if (!sum) {
-    stop(ErrorCode::kInvalidArgument, "cannot add {} to key {}: {}", amount,
-         quote(access.key.bytes),
-         DecimalText::sum(value, 0)
-             ? "the sum does not fit 64 bits"
-             : fmt::format("its value {} is not a decimal 64-bit integer", quote(*value)));
-  }
-  write_value(access, sum->view());
+  write_value(access, input::checked_sum(*this, access.key.bytes, value, amount).view());
 }
 
 Outcome ProcedureContext::call(std::string_view procedure, Args args) {
   const Routine* const routine = library_.find(procedure);
-  if (routine == nullptr || routine->body == nullptr) {
-    stop(ErrorCode::kNotFound, "there is no procedure {}", quote(procedure));
-  }
+  if (routine == nullptr || routine->body == nullptr) stop(input::unknown_procedure(procedure));
   return nested([&] { return routine->body(*this, args); });
 }
 
 Outcome ProcedureContext::run_nested(Outcome (*run)(const void*), const void* body) {
   count_step();
-  if (depth_ == kMaxNesting)
-    stop(ErrorCode::kTooLarge, "transactions nest more than {} deep", kMaxNesting);
+  input::check_nesting(*this, depth_);
   ++depth_;
   const size_t mark = txn_.mark();
-  Outcome outcome = guarded([&] { return run(body); });
+  Outcome outcome = guarded(*this, [&] { return run(body); });
   --depth_;
   if (outcome.ok()) {
     txn_.keep();
@@ -301,10 +266,7 @@ void ProcedureContext::end_piece() {
 }
 
 Outcome ProcedureContext::commit(std::string_view result) {
-  if (result.size() > kMaxResultBytes) {
-    stop(ErrorCode::kTooLarge, "the procedure's result has {} bytes; the limit is {}",
-         result.size(), kMaxResultBytes);
-  }
+  input::check_result(*this, result);
   return txn_.copy(result);
 }
 

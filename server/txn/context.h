@@ -52,6 +52,12 @@ class ProcedureContext final : public SystemContext, private Declaration {
   WalkPage walk(const Table& table, PartitionId partition, std::string_view resume,
                 size_t max_bytes) override;
 
+  // Ends the run, through the procedure, with this error.
+  [[noreturn]] void stop(Error error) {
+    txn_.leave_region();
+    txn_.stop(std::move(error));
+  }
+
  private:
   static constexpr uint64_t kStepsPerBreath = 512;
 
@@ -62,8 +68,6 @@ class ProcedureContext final : public SystemContext, private Declaration {
   }
 
   void reset(bool read_only);
-  template <typename Run>
-  Outcome guarded(Run run);
   void require(Privilege needed, std::string_view action);
   void count_step() {
     if (++steps_ % kStepsPerBreath == 0) take_breath();
@@ -87,7 +91,6 @@ class ProcedureContext final : public SystemContext, private Declaration {
   Access& access_to(const Table& table, std::string_view key);
   Access& access_inline(const Table& table, std::string_view key);
   PartitionId partition_for(const TableOptions& table, HashedKey key);
-  [[noreturn]] void stop_for_key(std::string_view key);
   std::optional<std::string_view> value_of(Access& access);
   void write(Access& access, const Change& change);
   void write_value(Access& access, std::string_view value);

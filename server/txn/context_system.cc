@@ -1,5 +1,6 @@
 // The part of ProcedureContext that deals with the catalogue and serves built-in procedures.
 #include "common/routing.h"
+#include "server/procedure/input_check.h"
 #include "server/procedure/table_check.h"
 #include "server/txn/context.h"
 #include "server/txn/fetch.h"
@@ -28,7 +29,7 @@ ResolvedTable ProcedureContext::look_up(const Table& table) {
   const bool possible = !table.name().empty() && table.name().size() <= kMaxNameBytes;
   Access* const row = possible ? &catalogue_row(table.name()) : nullptr;
   const auto value = possible ? value_of(*row) : std::nullopt;
-  if (!value) stop(ErrorCode::kNotFound, "there is no table {}", quote(table.name()));
+  if (!value) stop(input::unknown_table(table.name()));
   const ResolvedTable info = decode_table(*value);
   // A change of the catalogue installs its rows one by one. The row belongs with the head only if
   // it was not locked, is no newer, and was read while the head was unchanged.
@@ -43,18 +44,9 @@ ResolvedTable ProcedureContext::look_up(const Table& table) {
 
 ResolvedTable ProcedureContext::resolve_ordered(const Table& table, const Range& range) {
   count_step();
-  // A bound may be the least key after the longest one.
-  if (const size_t longest = std::max(range.from.size(), range.to.size());
-      longest > kMaxKeyBytes + 1) {
-    stop(ErrorCode::kTooLarge, "a scan's bound has {} bytes; the limit for a key is {}", longest,
-         kMaxKeyBytes);
-  }
+  input::check_bounds(*this, range);
   const ResolvedTable info = resolve(table);
-  if (info.options.index != IndexKind::kBtree) {
-    stop(ErrorCode::kInvalidArgument,
-         "cannot scan table {}: it is a hash table; create it with a btree index",
-         quote(table.name()));
-  }
+  input::check_ordered(*this, table, info.options.index);
   return info;
 }
 
@@ -90,7 +82,7 @@ Result<void> ProcedureContext::drop_table(std::string_view name) {
   require(Privilege::kAdmin, "dropping a table");
   const uint32_t serial = decode_serial(value_of(catalogue_head(txn_)));
   if (name.empty() || name.size() > kMaxNameBytes || !value_of(catalogue_row(name))) {
-    return Error{ErrorCode::kNotFound, fmt::format("there is no table {}", quote(name))};
+    return input::unknown_table(name);
   }
   change_catalogue(catalogue_row(name), {Kind::kErase}, serial);
   return {};

@@ -1,5 +1,6 @@
 #include "server/txn/locking.h"
 
+#include "common/decimal_text.h"
 #include "common/routing.h"
 #include "server/txn/fetch.h"
 

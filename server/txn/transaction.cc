@@ -2,6 +2,7 @@
 
 #include <tuple>
 
+#include "server/procedure/input_check.h"
 #include "server/txn/region.h"
 
 namespace tactus {
@@ -74,11 +75,7 @@ void Txn::note_undo(Access& access) {
   undo_.push_back({&access, access.change});
 }
 
-void Txn::stop_for_size() {
-  stop({ErrorCode::kTooLarge,
-        fmt::format("the transaction writes more than the limit of {} bytes; split it",
-                    kMaxWriteBytes)});
-}
+void Txn::stop_for_size() { stop(input::too_many_writes()); }
 
 size_t Txn::mark() {
   ++open_marks_;

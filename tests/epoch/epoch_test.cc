@@ -3,6 +3,7 @@
 #include <map>
 #include <thread>
 
+#include "common/decimal_text.h"
 #include "common/random.h"
 #include "common/routing.h"
 #include "server/epoch/applier.h"

@@ -121,6 +121,7 @@ TEST_F(SandboxAndNode, AgreeAtEachLimit) {
             "done 19:9223372036854775807 ");
   EXPECT_TRUE(fails(both({{.verb = "add", .key = "sum", .number = 1}}), kInvalidArgument, "fit"));
   EXPECT_TRUE(fails(both({}, "nothing"), kNotFound, "no procedure \"nothing\""));
+  EXPECT_TRUE(fails(both({}, "nothing"), kNotFound, "the setting \"plugins\""));
 }
 
 TEST(Sandbox, TransactReturnsItsValueOrUndoesItsWrites) {

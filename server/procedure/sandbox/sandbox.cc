@@ -1,6 +1,7 @@
 #include "tactus/sandbox.h"
 
 #include "common/log.h"
+#include "server/procedure/input_check.h"
 #include "server/procedure/sandbox/sandbox_context.h"
 #include "server/procedure/table_check.h"
 
@@ -45,8 +46,7 @@ Result<std::string> run_job(Sandbox& sandbox, JobFactory factory, Args args) {
     }
     Result<std::string> result = job->finish();
     if (!result.ok() || result->size() <= kMaxResultBytes) return result;
-    return Error{kTooLarge, fmt::format("the job's result has {} bytes; the limit is {}",
-                                        result->size(), kMaxResultBytes)};
+    return input::too_large("the job's result", result->size(), kMaxResultBytes);
   } catch (const std::exception& thrown) {
     return Error{kAborted, fmt::format("the job threw: {}", thrown.what())};
   } catch (...) {

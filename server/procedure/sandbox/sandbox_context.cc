@@ -6,54 +6,32 @@
 
 #include "common/log.h"
 #include "common/wire/builtins.h"
-#include "tactus/typed_value.h"
+#include "server/procedure/input_check.h"
 
 namespace tactus {
-namespace {
-
-using enum ErrorCode;
-
-Error too_large(std::string_view what, size_t bytes, size_t limit) {
-  return {kTooLarge, fmt::format("{} has {} bytes; the limit is {}", what, bytes, limit)};
-}
-
-}  // namespace
 
 Result<const Routine*> find_in_sandbox(const Library& library, std::string_view name) {
   const Routine* const routine = library.find(name);
-  if (routine == nullptr) {
-    return Error{kNotFound, fmt::format("there is no procedure {}", quote(name))};
-  }
+  if (routine == nullptr) return input::unknown_procedure(name);
   constexpr std::array kPlain{wire::kGet, wire::kPut, wire::kAdd, wire::kDelete};
   if (name.starts_with(wire::kBuiltinPrefix) && std::ranges::find(kPlain, name) == kPlain.end()) {
-    return Error{kNotFound, fmt::format("{} needs a node; in a sandbox use create_table() or "
-                                        "transact()",
-                                        quote(name))};
+    return Error{ErrorCode::kNotFound,
+                 fmt::format("{} needs a node; in a sandbox use create_table() or "
+                             "transact()",
+                             quote(name))};
   }
   return routine;
 }
 
 Result<std::string> SandboxContext::run(const std::function<Outcome()>& body) {
   try {
-    const Outcome outcome = guarded(body);
+    const Outcome outcome = input::guarded<Stopped>(*this, body);
     if (outcome.ok() && !failure_) return std::string(*outcome);
     if (!failure_) failure_ = outcome.error();
   } catch (const Stopped&) {  // NOLINT(bugprone-empty-catch): the failure says why.
   }
   undo_to(0);
   return *failure_;
-}
-
-Outcome SandboxContext::guarded(const std::function<Outcome()>& body) {
-  try {
-    return body();
-  } catch (const Stopped&) {
-    throw;
-  } catch (const std::exception& thrown) {
-    return abort(fmt::format("the procedure threw: {}", thrown.what()));
-  } catch (...) {
-    return abort("the procedure threw something that is not a std::exception");
-  }
 }
 
 void SandboxContext::stop(Error error) {
@@ -63,14 +41,12 @@ void SandboxContext::stop(Error error) {
 
 SandboxTable& SandboxContext::table_named(const Table& table) {
   const auto found = tables_.find(table.name());
-  if (found == tables_.end()) {
-    stop({kNotFound, fmt::format("there is no table {}", quote(table.name()))});
-  }
+  if (found == tables_.end()) stop(input::unknown_table(table.name()));
   return found->second;
 }
 
 SandboxTable& SandboxContext::table_for(const Table& table, std::string_view key) {
-  if (key.size() > kMaxKeyBytes) stop(too_large("key " + quote(key), key.size(), kMaxKeyBytes));
+  input::check_key(*this, key);
   return table_named(table);
 }
 
@@ -86,18 +62,9 @@ void SandboxContext::get_many(std::span<Lookup> lookups) {
 }
 
 std::span<const Entry> SandboxContext::scan(const Table& table, const Range& range) {
-  // A bound may be the least key after the longest one.
-  if (const size_t longest = std::max(range.from.size(), range.to.size());
-      longest > kMaxKeyBytes + 1) {
-    stop({kTooLarge, fmt::format("a scan's bound has {} bytes; the limit for a key is {}", longest,
-                                 kMaxKeyBytes)});
-  }
+  input::check_bounds(*this, range);
   const SandboxTable& scanned = table_named(table);
-  if (scanned.options.index != IndexKind::kBtree) {
-    stop({kInvalidArgument,
-          fmt::format("cannot scan table {}: it is a hash table; create it with a btree index",
-                      quote(table.name()))});
-  }
+  input::check_ordered(*this, table, scanned.options.index);
   std::vector<Entry>& entries = scans_.emplace_back();
   if (!range.to.empty() && range.to <= range.from) return entries;
   auto low = scanned.rows.lower_bound(range.from);
@@ -123,11 +90,7 @@ bool SandboxContext::update(const Table& table, std::string_view key, size_t off
                             std::string_view bytes) {
   const std::optional<std::string_view> value = get(table, key);
   if (!value) return false;
-  if (offset > value->size() || bytes.size() > value->size() - offset) {
-    stop({kInvalidArgument,
-          fmt::format("cannot update {} bytes at offset {} of key {} in table {}: its value has {}",
-                      bytes.size(), offset, quote(key), quote(table.name()), value->size())});
-  }
+  input::check_update(*this, table, key, offset, bytes.size(), value->size());
   write(table, key, std::string(*value).replace(offset, bytes.size(), bytes));
   return true;
 }
@@ -137,39 +100,24 @@ void SandboxContext::erase(const Table& table, std::string_view key) {
 }
 
 void SandboxContext::add(const Table& table, std::string_view key, int64_t amount) {
-  const std::string_view value = get(table, key).value_or("0");
+  const std::optional<std::string_view> value = get(table, key);
   check_writable(key);
-  const std::optional<int64_t> number = decode_value<int64_t>(value);
-  int64_t sum = 0;
-  if (!number || __builtin_add_overflow(*number, amount, &sum)) {
-    const std::string cause =
-        number ? "the sum does not fit 64 bits"
-               : fmt::format("its value {} is not a decimal 64-bit integer", quote(value));
-    stop({kInvalidArgument, fmt::format("cannot add {} to key {}: {}", amount, quote(key), cause)});
-  }
-  write(table, key, Decimal(sum));
+  write(table, key, input::checked_sum(*this, key, value, amount).view());
 }
 
 void SandboxContext::check_writable(std::string_view key) {
-  if (read_only_) {
-    stop({kInvalidArgument, "a read-only transaction cannot write key " + quote(key)});
-  }
+  if (read_only_) stop(input::write_when_read_only(key));
 }
 
 void SandboxContext::write(const Table& table, std::string_view key,
                            std::optional<std::string_view> value) {
   SandboxTable& written = table_for(table, key);
   const size_t bytes = value.value_or("").size();
-  if (bytes > kMaxValueBytes) {
-    stop(too_large("the value for key " + quote(key), bytes, kMaxValueBytes));
-  }
+  input::check_value(*this, key, value.value_or(""));
   check_writable(key);
   undo_.push_back(exchange(
       {{&written, std::string(key)}, std::optional<std::string>(value), key.size() + bytes}));
-  if (write_bytes_ > kMaxWriteBytes) {
-    stop({kTooLarge, fmt::format("the transaction writes more than the limit of {} bytes; split it",
-                                 kMaxWriteBytes)});
-  }
+  if (write_bytes_ > kMaxWriteBytes) stop(input::too_many_writes());
 }
 
 // Gives the row this value and charge, and returns those that it had.
@@ -190,17 +138,15 @@ Outcome SandboxContext::call(std::string_view procedure, Args args) {
   const Result<const Routine*> routine = find_in_sandbox(library_, procedure);
   if (!routine.ok()) stop(routine.error());
   const ProcedureBody body = (*routine)->body;
-  if (body == nullptr) stop({kNotFound, fmt::format("there is no procedure {}", quote(procedure))});
+  if (body == nullptr) stop(input::unknown_procedure(procedure));
   return nested([&] { return body(*this, args); });
 }
 
 Outcome SandboxContext::run_nested(Outcome (*run)(const void*), const void* body) {
-  if (depth_ == kMaxNesting) {
-    stop({kTooLarge, fmt::format("transactions nest more than {} deep", kMaxNesting)});
-  }
+  input::check_nesting(*this, depth_);
   ++depth_;
   const size_t mark = undo_.size();
-  Outcome outcome = guarded([&] { return run(body); });
+  Outcome outcome = input::guarded<Stopped>(*this, [&] { return run(body); });
   --depth_;
   if (!outcome.ok()) undo_to(mark);
   return outcome;
@@ -214,9 +160,7 @@ std::string_view SandboxContext::keep(std::string_view bytes) {
 }
 
 Outcome SandboxContext::commit(std::string_view result) {
-  if (result.size() > kMaxResultBytes) {
-    stop(too_large("the procedure's result", result.size(), kMaxResultBytes));
-  }
+  input::check_result(*this, result);
   return keep(result);
 }
 

@@ -44,6 +44,9 @@ class SandboxContext final : public Context {
   std::span<char> allocate(size_t size) override;
   Outcome commit(std::string_view result) override;
 
+  // Ends the run, through the procedure, with this error.
+  [[noreturn]] void stop(Error error);
+
  private:
   struct Stopped {};
 
@@ -56,8 +59,6 @@ class SandboxContext final : public Context {
   };
 
   Outcome run_nested(Outcome (*run)(const void*), const void* body) override;
-  Outcome guarded(const std::function<Outcome()>& body);
-  [[noreturn]] void stop(Error error);
 
   SandboxTable& table_named(const Table& table);
   SandboxTable& table_for(const Table& table, std::string_view key);

@@ -16,14 +16,18 @@ namespace tactus::cli {
 
 namespace fs = std::filesystem;
 
+Error no_cluster_in(const std::string& dir) {
+  return {ErrorCode::kNotFound,
+          fmt::format("there is no cluster in {}: it has no cluster.toml", dir)};
+}
+
 Result<ClusterFolder> ClusterFolder::open(const std::string& dir, bool create) {
   std::error_code error;
   const fs::path path = fs::weakly_canonical(fs::absolute(dir, error), error);
   if (path.empty()) return Error{ErrorCode::kIo, "cannot find the folder " + quote(dir)};
   if (!create && !fs::exists(path / "cluster.toml", error) &&
       !fs::exists(path / "run" / "tactus.lock", error)) {
-    return Error{ErrorCode::kNotFound,
-                 fmt::format("there is no cluster in {}: it has no cluster.toml", dir)};
+    return no_cluster_in(dir);
   }
   for (const char* inner : {"run", "logs"}) {
     fs::create_directories(path / inner, error);

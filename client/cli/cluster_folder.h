@@ -47,4 +47,7 @@ Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id);
 // The value for --cluster.
 std::string cluster_address(const Settings& settings);
 
+// For a --dir that has no cluster.toml.
+Error no_cluster_in(const std::string& dir);
+
 }  // namespace tactus::cli

@@ -11,6 +11,7 @@
 #include "client/cli/resize.h"
 #include "client/cli/shell.h"
 #include "client/cli/up.h"
+#include "client/cli/waiting.h"
 #include "client/cli/words.h"
 #include "common/config/load.h"
 #include "common/config/schema.h"
@@ -39,8 +40,12 @@ Command::Parser into(std::optional<unsigned>& target, unsigned least, unsigned m
 Command::Parser into_setting(Words& assignments, const std::string& key) {
   return [&assignments, key](const std::string& text) -> Result<void> {
     ClusterSettings trial;
-    TACTUS_TRY(assign_setting(trial, assignments.emplace_back(key + "=" + text)));
-    return {};
+    const auto assigned = assign_setting(trial, assignments.emplace_back(key + "=" + text));
+    if (assigned.ok()) return {};
+    Error error = assigned.error();
+    const std::string named = key + ": ";  // The flag's name will stand there.
+    if (error.message.starts_with(named)) error.message.erase(0, named.size());
+    return error;
   };
 }
 
@@ -86,7 +91,9 @@ void add_up_and_down(Program& program) {
 
 // Runs one line of the shell. Its words come as they are, with no escapes.
 int run_words(Program& program, Client& client, const Words& words) {
+  std::optional<DelayNotice> notice(client);
   const Result<Answer> reply = Session(client).run(words);
+  notice.reset();
   if (reply.ok()) return program.report(program.json() ? as_json(reply) : as_text(*reply));
   if (program.json()) program.report(as_json(reply));
   const Error& error = reply.error();
@@ -163,7 +170,9 @@ void add_row_commands(Program& program) {
 
   const Command scan = command("scan", "Read the rows with FROM <= key < TO");
   Words& limit = add_one_liner(program, scan, {"scan"},
-                               {table, {"FROM", "The lowest key"}, {"TO", "Empty for no bound"}});
+                               {table,
+                                {"FROM", "The lowest key; '' for no bound"},
+                                {"TO", "The key to stop at; '' for no bound"}});
   scan.custom("LIMIT", number_after({}, limit, 0, INT64_MAX), "At most this many rows");
 
   const Command call = command("call", "Run a stored procedure");
@@ -225,8 +234,13 @@ void add_config_check(Program& program) {
   const Command check = program.flags()
                             .subcommand("config", "Check a cluster.toml")
                             .subcommand("check", "Print the settings in force, or the mistake");
-  check.option("FILE", file, "The cluster.toml").required();
+  check.option("FILE", file, "The cluster.toml");
+  program.add_dir(check, "In place of FILE: the folder given to 'tactus up'");
   program.on(check, [&] {
+    if (file.empty() == program.dir().empty()) {
+      return program.flags().usage_error("'config check' needs either a FILE or --dir");
+    }
+    if (file.empty()) file = program.dir() + "/cluster.toml";
     const Result<Settings> settings = load_settings(file);
     if (!settings.ok()) return program.flags().failure(settings.error());
     return program.report(format_settings(*settings));

@@ -1,5 +1,8 @@
 #include "client/cli/program.h"
 
+#include <unistd.h>
+
+#include <cerrno>
 #include <cstdlib>
 
 #include "client/cli/cluster_folder.h"
@@ -67,7 +70,9 @@ void Program::on_cluster(Command command, std::function<int(Client&)> action) {
 Result<Client> Program::connect() const {
   ClientOptions options{.cluster = cluster_, .timeout = timeout_, .credentials = credentials_};
   if (!dir_.empty()) {
-    TACTUS_TRY_ASSIGN(const Settings settings, load_settings(dir_ + "/cluster.toml"));
+    const std::string config = dir_ + "/cluster.toml";
+    if (access(config.c_str(), F_OK) != 0 && errno == ENOENT) return no_cluster_in(dir_);
+    TACTUS_TRY_ASSIGN(const Settings settings, load_settings(config));
     options.cluster = cluster_address(settings);
     const std::string& own = settings.cluster.credentials;
     const char* const variable = std::getenv("TACTUS_CREDENTIALS");

@@ -48,6 +48,20 @@ Result<TableOptions> parse_table_options(Session::Words words) {
   return options;
 }
 
+std::string advice_for(std::string_view unknown) {
+  // What other databases call them.
+  constexpr std::pair<std::string_view, std::string_view> kSynonyms[] = {
+      {"rollback", "abort"}, {"set", "put"},           {"insert", "put"},
+      {"update", "put"},     {"del", "delete"},        {"erase", "delete"},
+      {"select", "scan"},    {"tables", "table list"}, {"create", "table create"},
+      {"drop", "table drop"}};
+  for (const auto& [theirs, ours] : kSynonyms) {
+    if (theirs == unknown) return fmt::format("; did you mean {}?", quote(ours));
+  }
+  const std::string hint = did_you_mean(unknown, Session::command_names());
+  return hint.empty() ? "; try help" : hint;
+}
+
 }  // namespace
 
 struct Session::Verb {
@@ -57,16 +71,19 @@ struct Session::Verb {
   size_t most;
   Result<Answer> (Session::*run)(Words args);
   std::string_view help;
+  std::string_view tip = {};  // For one who gave too few or too many arguments.
 };
 
 std::span<const Session::Verb> Session::verbs() {
   static constexpr Verb kVerbs[] = {
       {"get", " TABLE KEY", 2, 2, &Session::get, "Read a row"},
-      {"put", " TABLE KEY VALUE", 3, 3, &Session::put, "Write a row"},
+      {"put", " TABLE KEY VALUE", 3, 3, &Session::put, "Write a row",
+       "; put double quotes around a word with spaces"},
       {"delete", " TABLE KEY", 2, 2, &Session::erase, "Delete a row"},
       {"add", " TABLE KEY N", 3, 3, &Session::add, "Add to a decimal integer; absent counts as 0"},
       {"scan", " TABLE FROM TO [LIMIT]", 3, 4, &Session::scan,
-       R"(Rows with FROM <= key < TO; a TO of "" has no bound)"},
+       R"(Rows with FROM <= key < TO; a TO of "" has no bound)",
+       R"(; for every row, scan TABLE "" "")"},
       {"call", " PROCEDURE [ARG...]", 1, kAny, &Session::call, "Run a stored procedure"},
       {"begin", " [LEVEL]", 0, 1, &Session::begin, "Open a transaction, or a nested one"},
       {"commit", "", 0, 0, &Session::commit, "Commit the innermost transaction"},
@@ -90,7 +107,7 @@ Result<Answer> Session::run(Words words) {
   for (const Verb& verb : verbs()) {
     if (verb.name != words[0]) continue;
     if (args.size() < verb.least || args.size() > verb.most) {
-      return invalid(fmt::format("usage: {}{}", verb.name, verb.arguments));
+      return invalid(fmt::format("usage: {}{}{}", verb.name, verb.arguments, verb.tip));
     }
     try {
       return (this->*verb.run)(args);
@@ -98,8 +115,7 @@ Result<Answer> Session::run(Words words) {
       return failure.error();
     }
   }
-  const std::string hint = did_you_mean(words[0], command_names());
-  return invalid("unknown command " + quote(words[0]) + (hint.empty() ? "; try help" : hint));
+  return invalid("unknown command " + quote(words[0]) + advice_for(words[0]));
 }
 
 Result<Answer> Session::begin(Words args) {

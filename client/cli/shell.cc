@@ -9,6 +9,7 @@
 #include <cstdlib>
 
 #include "client/cli/output.h"
+#include "client/cli/waiting.h"
 #include "client/cli/words.h"
 #include "common/config/text_file.h"
 #include "common/config/units.h"
@@ -136,7 +137,10 @@ Result<size_t> converse(Client& client, Input input, bool json) {
       if (text == "quit" || text == "exit") break;
     }
     const size_t depth = session.depth();
+    std::optional<DelayNotice> notice;
+    if (std::is_same_v<Input, Terminal>) notice.emplace(client);
     const Result<Answer> reply = run_line(session, *line);
+    notice.reset();
     failures += reply.ok() ? 0 : 1;
     if (json) {
       TACTUS_TRY(write_output(as_json(reply)));

@@ -46,16 +46,19 @@ Row describe_node(const ClusterStatus& status, const NodeStatus& node) {
   }
   std::string notes = node.region.empty() ? "" : node.region + " region";
   if (!node.progress.empty()) notes += (notes.empty() ? "" : "; ") + printable(node.progress);
+  const auto reported = [&](std::string text) {
+    return node.state == "down" ? "-" : std::move(text);
+  };
   return {std::to_string(node.id),
           node.state,
           printable(node.address),
-          std::to_string(node.pid),
+          reported(std::to_string(node.pid)),
           std::to_string(primaries),
           std::to_string(backups),
-          approximate_size(node.memory_bytes),
-          std::to_string(node.commits),
-          std::to_string(node.conflicts),
-          describe_clock(node),
+          reported(approximate_size(node.memory_bytes)),
+          reported(std::to_string(node.commits)),
+          reported(std::to_string(node.conflicts)),
+          reported(describe_clock(node)),
           notes};
 }
 

@@ -1,6 +1,7 @@
 #include "client/cli/up.h"
 
 #include <algorithm>
+#include <cctype>
 #include <filesystem>
 
 #include "client/cli/cluster_folder.h"
@@ -229,6 +230,18 @@ Result<void> start(const ClusterFolder& folder, const UpRequest& request) {
   return as_failure(start_changed(folder, stored, wanted, request.patience));
 }
 
+// As one word of a command that the user may paste.
+std::string for_sh(std::string_view word) {
+  const auto is_plain = [](unsigned char letter) {
+    return std::isalnum(letter) != 0 ||
+           std::string_view("/.,:_-").find(static_cast<char>(letter)) != std::string_view::npos;
+  };
+  if (std::ranges::all_of(word, is_plain)) return std::string(word);
+  std::string quoted = "'";
+  for (const char letter : word) quoted += letter == '\'' ? R"('\'')" : std::string(1, letter);
+  return quoted + "'";
+}
+
 std::string describe_running(const ClusterFolder& folder, const Settings& settings) {
   const size_t nodes = settings.nodes.size();
   std::string text =
@@ -238,10 +251,16 @@ std::string describe_running(const ClusterFolder& folder, const Settings& settin
   if (const std::string& page = settings.coordinators.front().http_address; !page.empty()) {
     text += fmt::format("Watch it at {}://{}/\n", credentials.empty() ? "http" : "https", page);
   }
-  if (credentials == folder.dir() + "/" + own_credentials()) {
-    text += fmt::format("Clients need credentials, such as {}/{}/admin.pem\n", folder.dir(),
-                        kCredentialsFolder);
+  std::string variables;
+  const std::string address = cluster_address(settings);
+  if (address != fmt::format("127.0.0.1:{}", kDefaultPort)) {
+    variables += " TACTUS_CLUSTER=" + for_sh(address);
   }
+  if (credentials == folder.dir() + "/" + own_credentials()) {
+    variables += " TACTUS_CREDENTIALS=" +
+                 for_sh(fmt::format("{}/{}/admin.pem", folder.dir(), kCredentialsFolder));
+  }
+  if (!variables.empty()) text += "Clients reach it after: export" + variables + "\n";
   return text;
 }
 

@@ -1,6 +1,8 @@
 #include "client/cli/waiting.h"
 
 #include <algorithm>
+#include <condition_variable>
+#include <mutex>
 #include <set>
 #include <thread>
 
@@ -14,6 +16,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr Duration kReportInterval = 2s;
+constexpr Duration kNoticeDelay = 1s;
 constexpr Duration kLongestPause = 100ms;
 
 std::string progress_of(const Result<ClusterStatus>& status) {
@@ -53,6 +56,17 @@ Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacl
     std::this_thread::sleep_for(pause);
   }
 }
+
+DelayNotice::DelayNotice(Client& client)
+    : watcher_([&client](const std::stop_token& over) {
+        std::mutex mutex;
+        std::unique_lock lock(mutex);
+        std::condition_variable_any().wait_for(lock, over, kNoticeDelay, [] { return false; });
+        if (over.stop_requested()) return;
+        const Result<ClusterStatus> status = client.status();
+        if (over.stop_requested() || (status.ok() && status->serving)) return;
+        fmt::print(stderr, "waiting: {}\n", printable(why_unhealthy(status)));
+      }) {}
 
 std::string why_unhealthy(const Result<ClusterStatus>& status) {
   if (!status.ok()) return status.error().message;

@@ -3,6 +3,7 @@
 
 #include <functional>
 #include <string>
+#include <thread>
 
 #include "common/clock.h"
 #include "tactus/client.h"
@@ -14,6 +15,16 @@ using Obstacle = std::function<Result<std::string>(const Result<ClusterStatus>& 
 
 // Gives up, with the last obstacle, once no node has reported any progress for `patience`.
 Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacle);
+
+// A call waits until its deadline for a cluster that is away. If this object lives for a second and
+// the cluster cannot serve, it says why on standard error.
+class DelayNotice {
+ public:
+  explicit DelayNotice(Client& client);
+
+ private:
+  std::jthread watcher_;
+};
 
 // The obstacle to being healthy.
 std::string why_unhealthy(const Result<ClusterStatus>& status);

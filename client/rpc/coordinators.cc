@@ -78,7 +78,19 @@ ClusterStatus from_proto(const v1::ClusterStatus& message) {
 
 std::string describe(const grpc::Status& status) {
   if (status.error_code() == grpc::DEADLINE_EXCEEDED) return "it did not answer in time";
-  if (status.error_code() == grpc::UNIMPLEMENTED) return "it is not a Tactus coordinator";
+  if (status.error_code() == grpc::UNIMPLEMENTED) {
+    return "it is not a Tactus coordinator, though it may be a node";
+  }
+  // gRPC buries these in a line of its own detail.
+  constexpr std::pair<std::string_view, std::string_view> kPlainly[] = {
+      {"Connection refused", "nothing is listening there"},
+      {"No route to host", "there is no route to that host"},
+      {"Network is unreachable", "there is no route to that network"},
+      {"DNS resolution failed", "its name cannot be resolved"},
+      {"http1.x server", "it is a web server, such as a live page or metrics"}};
+  for (const auto& [sign, cause] : kPlainly) {
+    if (status.error_message().find(sign) != std::string::npos) return std::string(cause);
+  }
   return status.error_message();
 }
 
@@ -156,7 +168,7 @@ class GrpcCoordinators final : public Coordinators {
     }
     return Error{ErrorCode::kUnavailable,
                  fmt::format("cannot reach a coordinator{}; check the address and that the cluster "
-                             "is running",
+                             "is running ('tactus up' starts one on this host)",
                              causes)};
   }
 

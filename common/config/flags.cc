@@ -177,6 +177,10 @@ Flags::~Flags() { delete app_; }
 
 std::optional<int> Flags::parse(int argc, const char* const* argv) {
   std::vector<std::string> reversed = protect_all(argc, argv);
+  if (!reversed.empty() && reversed.front() == "help") {
+    reversed.erase(reversed.begin());
+    reversed.emplace_back("--help");
+  }
   std::reverse(reversed.begin(), reversed.end());
   std::optional<std::string> mistake;
   try {

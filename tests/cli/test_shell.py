@@ -118,6 +118,17 @@ class ShellTest(unittest.TestCase):
                       ("put t k v w", "invalid_argument"), ('get t "k', "invalid_argument"),
                       ("begin", OK), ("call tactus.get t k", "invalid_argument"), ("commit", OK))
 
+    def test_habits_from_other_databases_get_advice(self):
+        for line, advice in (("rollback", '"abort"'), ("tables", '"table list"'),
+                             ("scan t", 'scan TABLE "" ""'), ("put t k two words", "double quotes"),
+                             ("call missing", '"plugins"')):
+            self.assertIn(advice, self.cluster.script(line)[0]["message"])
+
+    def test_another_of_the_clusters_ports_is_named_for_what_it_is(self):
+        for address, cause in ((f"127.0.0.1:{self.cluster.port + 1}", "such as a live page"),
+                               (self.cluster.status()["nodes"][0]["address"], "may be a node")):
+            self.assertIn(cause, run("tactus", "status", "--cluster", address).stderr)
+
     def test_call(self):
         self.converse(("call tactus.put t k v", value("")), ("call tactus.get t k", value("=v")))
         self.assertEqual(self.cluster.tactus("call", "tactus.get", "t", "k"), "=v\n")

@@ -40,32 +40,45 @@ class UsageTest(ProgramTest):
             helped = run(program, "--help")
             self.assertEqual((helped.returncode, helped.stderr), (0, ""))
             self.assertIn("--version", helped.stdout)
+            self.assertEqual(run(program, "help").stdout, helped.stdout)
             self.assert_fails(run(program, "--bogus"), 2, "--bogus")
             self.assert_fails(run(program), 2, "--help")
+        self.assertIn("--prefix-bytes", run("tactus", "help", "table", "create").stdout)
 
     def test_wrong_usage_makes_nothing(self):
         folder = self.cluster.dir / "new"
         for flags, cause in ((["--nodes", "0"], "from 1 to"), (["--replicas", "4"], "only 3"),
                              (["--protocol", "2pl"], "not implemented"),
-                             (["--fabric", "udp"], "shm, tcp, rdma"),
+                             (["--fabric", "udp"], 'tactus: --fabric: "udp" is not one of shm'),
                              (["--port", "65534"], "no room"), (["--port", "70000"], "65535"),
                              (["--set", "memory_limt=1GiB"], 'did you mean "memory_limit"')):
             self.assert_fails(run("tactus", "up", "--dir", folder, *flags), 2, cause)
             self.assertFalse(folder.exists())
         for words, cause in ((["up"], "--dir"), (["stauts"], 'did you mean "status"'),
+                             (["config", "check"], "FILE or --dir"),
                              (["get", "t"], "KEY"), (["table"], "create, drop, list"),
                              (["table", "create", "t", "--index", "trie"], "btree, hash"),
                              (["status", "--cluster", "nowhere"], "HOST:PORT")):
             self.assert_fails(run("tactus", *words), 2, cause)
-        self.assert_fails(run("tactus", "down", "--dir", folder), 1, "no cluster in")
+        for command in ("down", "status"):
+            self.assert_fails(run("tactus", command, "--dir", folder), 1, "no cluster in")
 
     def test_a_wrong_address(self):
         flags = ("--cluster", self.cluster.address, "--timeout", "200ms")
-        self.assert_fails(run("tactus", "status", *flags), 1, self.cluster.address)
+        self.assert_fails(run("tactus", "status", *flags), 1,
+                          f"{self.cluster.address}: nothing is listening there;", "'tactus up'")
         self.assert_fails(run("tactus", "put", "t", "k", "v", *flags), 1, self.cluster.address)
         ran = run("tactus", "shell", "--json", *flags, input="get t k\nput t k v\n")
         self.assertEqual([json.loads(line)["error"] for line in ran.stdout.splitlines()],
                          ["unavailable"] * 2)
+
+    def test_a_command_that_waits_for_the_cluster_says_why(self):
+        with subprocess.Popen([BIN / "tactus", "table", "list", "--cluster", self.cluster.address,
+                               "--timeout", "2min"], stderr=subprocess.PIPE, text=True) as command:
+            self.addCleanup(command.kill)
+            self.assertRegex(command.stderr.readline(), "^waiting: .*nothing is listening")
+            self.cluster.up()
+        self.assertEqual(command.returncode, 0)
 
     def test_config_check_and_doctor(self):
         config = self.cluster.dir / "mine.toml"
@@ -103,6 +116,23 @@ class UpTest(ProgramTest):
 
     def stored(self):
         return self.cluster.script('scan t "" ""')[0].get("rows")
+
+    def test_up_says_how_to_reach_the_cluster(self):
+        folder = self.cluster.dir / "it's $HOME"
+        self.addCleanup(run, "tactus", "down", "--dir", folder)
+        said = run("tactus", "up", "--dir", folder, "--nodes", 1, "--port", self.cluster.port,
+                   "--secure").stdout
+        export = said[said.index("export "):]
+        ran = subprocess.run(["sh", "-c", export + '"$0" table create t', BIN / "tactus"],
+                             capture_output=True, text=True)
+        self.assertEqual((ran.returncode, ran.stderr), (0, ""))
+        checked = run("tactus", "config", "check", "--dir", folder)
+        self.assertIn("daemon-127.0.0.1.pem", checked.stdout)
+
+    def test_status_has_no_figures_for_a_node_that_is_down(self):
+        os.kill(self.cluster.up().status()["nodes"][1]["pid"], signal.SIGKILL)
+        wait_until(lambda: self.cluster.status()["nodes"][1]["state"] == "down", "the eviction")
+        self.assertRegex(self.cluster.tactus("status"), r"\n2 +down +\S+ +- +\d+ +\d+( +-){4}")
 
     def test_status_names_the_real_processes(self):
         status = self.cluster.up().status()

@@ -6,6 +6,18 @@ include(CMakePackageConfigHelpers)
 set(shared_files ${CMAKE_INSTALL_DATADIR}/tactus)
 set(manual ${CMAKE_INSTALL_DATADIR}/doc/tactus)
 
+# The manual links to folders of the checkout. This makes `link`, beside it, lead to an installed one.
+function(link_from_manual link folder component)
+  cmake_path(GET link FILENAME name)
+  cmake_path(GET link PARENT_PATH parent)
+  set(target ${shared_files}/${folder})
+  cmake_path(RELATIVE_PATH target BASE_DIRECTORY ${manual}/${parent})
+  file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/manual-links)
+  file(CREATE_LINK ${target} ${PROJECT_BINARY_DIR}/manual-links/${name} SYMBOLIC)
+  install(FILES ${PROJECT_BINARY_DIR}/manual-links/${name} DESTINATION ${manual}/${parent}
+          COMPONENT ${component})
+endfunction()
+
 if(TACTUS_BUILD_PROGRAMS)
   # Not GNUInstallDirs' folders: a node looks for ../lib/tactus beside itself, and systemd in lib/.
   install(TARGETS ${TACTUS_PROGRAMS} DESTINATION bin COMPONENT programs)
@@ -15,10 +27,13 @@ if(TACTUS_BUILD_PROGRAMS)
   install(FILES deploy/systemd/sysusers.conf DESTINATION lib/sysusers.d RENAME tactus.conf
           COMPONENT programs)
   install(DIRECTORY deploy/ DESTINATION ${shared_files}/deploy COMPONENT programs
-          PATTERN *.sh EXCLUDE PATTERN packages.txt EXCLUDE PATTERN debian EXCLUDE
-          PATTERN systemd EXCLUDE)
+          PATTERN *.sh EXCLUDE PATTERN debian EXCLUDE PATTERN systemd EXCLUDE
+          PATTERN __pycache__ EXCLUDE)
   install(FILES README.md DESTINATION ${manual} COMPONENT programs)
   install(DIRECTORY docs DESTINATION ${manual} COMPONENT programs)
+  link_from_manual(deploy deploy programs)
+  link_from_manual(proto proto development)
+  link_from_manual(client/examples examples development)
 endif()
 
 install(TARGETS tactus_client_shared tactus_sandbox_shared tactus_procedure_api EXPORT TactusTargets

@@ -50,6 +50,21 @@ class InstalledTree(unittest.TestCase):
             cmake --build build --target inventory_test
             ctest --test-dir build --no-tests=error""")
 
+    def test_the_manual_has_no_broken_link(self) -> None:
+        manual = self.prefix / "share/doc/tactus"
+        links = [page.parent / link for page in [manual / "README.md", *manual.glob("docs/*.md")]
+                 for link in re.findall(r"\]\((?!https?:)([^)#\s]+)[^)\s]*\)", page.read_text())]
+        self.assertIn(manual / "docs/../client/examples/bank", links)
+        self.assertEqual([link for link in links if not link.exists()], [])
+
+    def test_a_plugin_is_optimised_unless_its_project_says_otherwise(self) -> None:
+        for number, (flag, expected) in enumerate((("", ["-O2"]), ("-DCMAKE_BUILD_TYPE=Debug", []),
+                                                   ("-DCMAKE_CXX_FLAGS=-Og", ["-Og"]))):
+            commands = self.bash(f"""
+                cmake -G Ninja -S '{self.prefix}/share/tactus/examples/bank' -B {number} {flag} >&2
+                ninja -C {number} -t commands bank.so | grep -e ' -c '""")
+            self.assertEqual(re.findall(r" (-O\w)", commands), expected, flag)
+
     def test_every_header_and_pkg_config(self) -> None:
         headers = sorted(path.name for path in self.prefix.glob("include/tactus/*.h"))
         (self.folder / "main.cc").write_text(

@@ -1,9 +1,10 @@
 """Counts with Tactus from Python, using nothing but stubs generated from proto/.
 
     mkdir stubs
-    protoc -I proto --python_out=stubs --grpc_out=stubs \\
-        --plugin=protoc-gen-grpc=/usr/bin/grpc_python_plugin proto/tactus/v1/*.proto
-    PYTHONPATH=stubs python3 client/examples/python/counter.py 127.0.0.1:7450
+    proto=/usr/share/tactus/proto  # Or proto/ in the source.
+    protoc -I $proto --python_out=stubs --grpc_out=stubs \\
+        --plugin=protoc-gen-grpc=/usr/bin/grpc_python_plugin $proto/tactus/v1/*.proto
+    PYTHONPATH=stubs /usr/bin/python3 counter.py 127.0.0.1:7450
 
 Debian's packages are python3-grpcio, python3-protobuf and protobuf-compiler-grpc.
 """

@@ -26,18 +26,18 @@ from tests.install.tutorial import check_outputs, output_of, read_tutorial, scri
 
 HOSTS = [HUB, "second", "third"]  # They get the addresses that cluster.toml has.
 OPERATOR = "operator"
-PLUGIN = BIN.parent / "examples" / "inventory.so"
 
 
 class Operator:
-    """A fourth machine, with the unpacked package and a copy of its deploy/ folder."""
+    """A fourth machine, with the unpacked packages and a copy of their deploy/ folder."""
 
-    def __init__(self, folder: Path, package: Path, network: Namespaces) -> None:
+    def __init__(self, folder: Path, packages: list[Path], network: Namespaces) -> None:
         self.folder, self.network = folder, network
         self.site = folder / "site"
-        output_of("dpkg-deb", "--extract", package, folder / "unpacked")
+        for package in packages:
+            output_of("dpkg-deb", "--extract", package, folder / "unpacked")
         shutil.copytree(folder / "unpacked/usr/share/tactus/deploy", self.site)
-        shutil.copy(package, self.site)
+        shutil.copy(next(each for each in packages if each.name.startswith("tactus_")), self.site)
         output_of("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "key")
         (folder / "ssh_config").write_text(
             f"User root\nIdentityFile {folder}/key\nUserKnownHostsFile {folder}/known_hosts\n"
@@ -148,8 +148,13 @@ def restart_after_a_crash(operator: Operator) -> None:
 
 def add_a_plugin(operator: Operator) -> None:
     before = operator.pids()
+    build = operator.folder / "inventory"
+    operator.run("cmake", "-S", operator.folder / "unpacked/usr/share/tactus/examples/inventory",
+                 "-B", build)
+    operator.run("cmake", "--build", build, "--target", "inventory")
     operator.edit("cluster.toml", "#plugins", "plugins")
-    operator.edit("ansible/inventory.yml", "tactus_plugins: []", f"tactus_plugins: [{PLUGIN}]")
+    operator.edit("ansible/inventory.yml", "tactus_plugins: []",
+                  f"tactus_plugins: [{build}/inventory.so]")
     refusal = operator.play(succeeds=False)
     assert "tactus_allow_downtime" in refusal and changes(refusal) == 0
     assert operator.pids() == before
@@ -189,7 +194,7 @@ def main() -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tactus-test-")))
         network = Namespaces([*HOSTS[1:], OPERATOR])
         stack.callback(network.close)
-        operator = Operator(folder, packages[-1], network)
+        operator = Operator(folder, packages, network)
         for host in HOSTS:
             stack.enter_context(booted(image, f"tactus-test-{os.getpid()}-{host}",
                                        network.enter(host), folder / "key.pub",

@@ -132,11 +132,15 @@ def change_nothing(operator: Operator) -> None:
 def restart_one_at_a_time(operator: Operator) -> None:
     before = operator.pids()
     operator.edit("cluster.toml", '"1GiB"', '"2GiB"')
+    renewed = operator.site / "credentials" / "daemon-198.51.100.2.pem"
+    renewed.unlink()
+    operator.run("tactus", "credentials", "init", "credentials", "--config", "cluster.toml")
     assert changes(operator.play("--check")) > 0
     assert operator.pids() == before
     with operator.counting():
         operator.play()
     assert all(old != new for old, new in zip(before, operator.pids()))
+    assert operator.on("second", "cat /etc/tactus/daemon.pem") == renewed.read_text()
 
 
 def restart_after_a_crash(operator: Operator) -> None:
@@ -164,6 +168,21 @@ def add_a_plugin(operator: Operator) -> None:
     assert operator.run("tactus", "get", "notes", "key") == "kept\n"
 
 
+def upgrade_the_package(operator: Operator) -> None:
+    """To another build of the same version, and to another protocol with it."""
+    [package] = operator.site.glob("*.deb")
+    contents = operator.folder / "upgrade"
+    output_of("dpkg-deb", "--raw-extract", package, contents)
+    (contents / "usr/share/doc/tactus/news").write_text("upgraded")
+    output_of("dpkg-deb", "--build", "-Zgzip", contents, package)
+    assert "tactus_allow_downtime" in operator.play(succeeds=False)
+    operator.edit("cluster.toml", '"pt-occ"', '"lt-occ"')
+    operator.play("-e", "tactus_allow_downtime=true")
+    assert {operator.on(host, "cat /usr/share/doc/tactus/news") for host in HOSTS} == {"upgraded"}
+    assert operator.status()["protocol"] == "lt-occ"
+    assert operator.run("tactus", "get", "notes", "key") == "kept\n"
+
+
 def follow_the_tutorial(operator: Operator) -> None:
     operator.on("third", "apt-get install --yes /srv/libtactus*.deb jq && useradd -m reader")
     files, steps = read_tutorial()
@@ -176,7 +195,9 @@ def follow_the_tutorial(operator: Operator) -> None:
 def purge(operator: Operator) -> None:
     operator.on("second", "apt-get purge --yes tactus")
     assert operator.on("second", "systemctl list-units --no-legend --state=active 'tactus*.service'"
-                                 "; find /etc/systemd -name 'tactus*'") == ""
+                                 "; find /etc/systemd /usr /var/cache -name 'tactus*'") == ""
+    assert operator.on("second", "ls /etc/tactus").split() == ["cluster.toml", "daemon.pem",
+                                                               "plugins"]
     assert "TACTUS" in operator.on("second", "ls /var/lib/tactus/node-2")
 
 
@@ -201,7 +222,7 @@ def main() -> None:
                                        BIN.parent / f"rehearsal-{host}.log"))
         wait_until(lambda: all(map(operator.answers, HOSTS)), "the hosts to boot")
         for act in (deploy, change_nothing, restart_one_at_a_time, restart_after_a_crash,
-                    add_a_plugin, follow_the_tutorial, purge):
+                    add_a_plugin, upgrade_the_package, follow_the_tutorial, purge):
             print(act.__name__.replace("_", " "), flush=True)
             try:
                 act(operator)

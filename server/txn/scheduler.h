@@ -60,6 +60,7 @@ class Scheduler {
 
   const Clock& clock_;
   Instant now_;
+  std::unique_ptr<Fiber> thread_;
   std::vector<std::unique_ptr<Fiber>> fibers_;
   std::vector<Fiber*> ready_;
   std::vector<Fiber*> running_;

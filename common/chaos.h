@@ -10,6 +10,7 @@ enum class Rarity {
   kFallback,       // A transaction takes ordered locks at its first conflict.
   kImageEviction,  // Before-images leave their buffers although a snapshot needs them.
   kLeaseStall,     // A transaction that holds leases waits for some of their length.
+  kEscalation,     // A transaction locks a table's whole partition after one row.
 };
 
 // Production code holds a null Chaos.

@@ -1,8 +1,10 @@
 // The contents of cluster.toml, with their defaults. docs/configuration.md describes each.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "common/clock.h"
@@ -11,11 +13,26 @@
 
 namespace tactus {
 
-enum class ProtocolKind { kPtOcc, kLtOcc, kDrtm };
+enum class ProtocolKind { kPtOcc, kLtOcc, kDrtm, kTwoPl, kTo };
 enum class FabricKind { kShm, kTcp, kRdma };
 
 // How a node caches other nodes' rows.
-enum class CacheKind { kOff };
+enum class CacheKind {
+  kOff,
+  kPage,      // A write outdates every copy of its page.
+  kRecord,    // A write outdates only its row.
+  kRetained,  // A reader keeps its page's lock until a writer calls it back.
+};
+
+// In the enums' order.
+inline constexpr std::array<std::string_view, 5> kProtocolNames{"pt-occ", "lt-occ", "drtm", "2pl",
+                                                                "to"};
+inline constexpr std::array<std::string_view, 4> kCacheNames{"off", "page", "record", "retained"};
+
+// Whether the protocol tells the cache of its writes.
+constexpr bool supports_cache(ProtocolKind protocol) {
+  return protocol == ProtocolKind::kPtOcc || protocol == ProtocolKind::kTwoPl;
+}
 
 // What travels to backups and logs when part of a row changes.
 enum class ReplicationKind {
@@ -41,6 +58,8 @@ struct ClusterSettings {
   ReplicationKind replication = ReplicationKind::kOperations;
   bool backup_reads = true;
   CacheKind cache = CacheKind::kOff;
+  uint64_t cache_size = uint64_t{64} << 20;               // Bytes per node.
+  Duration cache_lease = std::chrono::milliseconds(100);  // Of a retained lock.
   unsigned fibers = 32;  // Transactions that one worker may have running.
 
   Duration epoch_min = Duration::zero();              // An epoch stays open at least this long.

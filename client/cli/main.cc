@@ -65,7 +65,7 @@ void add_up_and_down(Program& program) {
   };
   shorthand("replicas", "N", "2", "Copies of each partition, counting all; 1 for one node");
   shorthand("workers", "N", "1", "Worker threads in each node");
-  shorthand("protocol", "NAME", "pt-occ", "pt-occ, lt-occ or drtm");
+  shorthand("protocol", "NAME", "pt-occ", "pt-occ, lt-occ, drtm, 2pl or to");
   shorthand("fabric", "NAME", "shm", "shm, tcp or rdma");
   up.custom("--port", into(request.port, 1, UINT16_MAX), "The first of at most 50 ports")
       .value_name("N")

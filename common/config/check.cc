@@ -64,6 +64,12 @@ Found check_timing(const ClusterSettings& cluster) {
   return std::nullopt;
 }
 
+Found check_cache(const ClusterSettings& cluster) {
+  if (cluster.cache == CacheKind::kOff || supports_cache(cluster.protocol)) return std::nullopt;
+  return problem("cache", R"(cache = "{}" needs the protocol pt-occ or 2pl, not {}; change one)",
+                 kCacheNames.at(raw(cluster.cache)), kProtocolNames.at(raw(cluster.protocol)));
+}
+
 Found check_members(const Settings& settings) {
   if (settings.coordinators.empty()) return problem("", "there is no [[coordinator]]; add one");
   if (settings.nodes.empty()) return problem("", "there is no [[node]]; add one");
@@ -167,6 +173,7 @@ Found check_fabric(const Settings& settings) {
 
 std::optional<SettingsProblem> find_problem(const Settings& settings) {
   if (Found found = check_timing(settings.cluster)) return found;
+  if (Found found = check_cache(settings.cluster)) return found;
   if (Found found = check_members(settings)) return found;
   if (Found found = check_claims(settings)) return found;
   if (Found found = check_security(settings.cluster)) return found;

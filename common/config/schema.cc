@@ -49,15 +49,11 @@ Setting boolean(std::string key, bool& value, std::string_view help) {
   return {std::move(key), help, parse, [&value] { return value ? "true" : "false"; }};
 }
 
-// `names` are in the enum's order. `absent` are names that Tactus knows but does not implement.
+// `names` are in the enum's order.
 template <typename Enum>
 Setting choice(std::string key, Enum& value, const std::vector<std::string>& names,
-               std::string_view help, const std::vector<std::string>& absent = {}) {
-  const auto parse = [&value, names, absent](std::string_view text) -> Result<void> {
-    if (std::find(absent.begin(), absent.end(), text) != absent.end()) {
-      return invalid(fmt::format("{} is not implemented in this version of Tactus; use {}",
-                                 quote(text), join(names, " or ")));
-    }
+               std::string_view help) {
+  const auto parse = [&value, names](std::string_view text) -> Result<void> {
     TACTUS_TRY_ASSIGN(const size_t place, parse_choice(text, names));
     value = static_cast<Enum>(place);
     return {};
@@ -184,8 +180,8 @@ uint64_t control_group_memory() {
 
 std::vector<Setting> settings_of(ClusterSettings& cluster) {
   return {
-      choice("protocol", cluster.protocol, {"pt-occ", "lt-occ", "drtm"},
-             "Concurrency control: pt-occ, lt-occ or drtm.", {"2pl", "to"}),
+      choice("protocol", cluster.protocol, {kProtocolNames.begin(), kProtocolNames.end()},
+             "Concurrency control: pt-occ, lt-occ, drtm, 2pl or to."),
       choice("fabric", cluster.fabric, {"shm", "tcp", "rdma"},
              "How nodes reach each other: shm (one host), tcp or rdma."),
       integer("workers", cluster.workers, 1, kMaxWorkers, "Worker threads in each node."),
@@ -197,8 +193,12 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
              "What backups and logs get when part of a row changes: operations or values."),
       boolean("backup_reads", cluster.backup_reads,
               "Read a remote row from a backup on the same node, where there is one."),
-      choice("cache", cluster.cache, {"off"}, "The cache of remote rows: off.",
-             {"page", "record", "retained"}),
+      choice("cache", cluster.cache, {kCacheNames.begin(), kCacheNames.end()},
+             "The cache of remote rows, for pt-occ and 2pl: off, page, record or retained."),
+      size("cache_size", cluster.cache_size, kMiB / 16, kTiB, false,
+           "Memory for cached rows in each node, beside memory_limit."),
+      duration("cache_lease", cluster.cache_lease, 1ms, 10s,
+               "How long a writer waits for a silent node that retains its page."),
       integer("fibers", cluster.fibers, 1, 1024, "Transactions that one worker may have running."),
       duration("epoch_min", cluster.epoch_min, 0s, 10s, "An epoch stays open at least this long."),
       duration("epoch_max", cluster.epoch_max, 10us, 10s,

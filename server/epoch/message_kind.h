@@ -13,8 +13,10 @@ enum class MessageKind : uint8_t {
   kSeal,       // The sender has sent all its writes of the epoch.
   kRequest,
   kReply,
-  kSealForRelay,  // In place of kSeal: with how many messages of writes went to each peer.
-  kRelayedSeals,  // How many messages of writes the receiver is due, and every member's seal.
+  kSealForRelay,    // In place of kSeal: with how many messages of writes went to each peer.
+  kRelayedSeals,    // How many messages of writes the receiver is due, and every member's seal.
+  kPatientRequest,  // As kRequest, and the answer may wait, for example for a lock.
+  kNotice,          // As kRequest, with no reply.
 };
 
 struct [[gnu::packed]] MessageHeader {

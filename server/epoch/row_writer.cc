@@ -49,7 +49,6 @@ void RowWriter::write(Row& row, Stamp before, const WriteRecord& record, bool un
       break;
     }
   }
-  row.rts.store(raw(record.version), std::memory_order_relaxed);
   end_write(row, Stamp(record.version, record.kind != WriteKind::kErase));
 }
 

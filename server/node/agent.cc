@@ -11,10 +11,6 @@ namespace {
 constexpr int kHeartbeatsPerHello = 3;
 constexpr size_t kContendedKeysReported = 10;
 
-std::string_view name_of(ProtocolKind protocol) {
-  return std::array{"pt-occ", "lt-occ", "drtm"}.at(static_cast<size_t>(protocol));
-}
-
 std::string_view name_of(FabricKind fabric) {
   return std::array{"shm", "tcp", "rdma"}.at(static_cast<size_t>(fabric));
 }
@@ -307,7 +303,10 @@ void Agent::send_hello() {
   hello.set_data_dir(core_.self.data_dir);
   hello.set_client_address(core_.self.address);
   auto& agreed = *hello.mutable_agreed();
-  agreed["protocol"] = name_of(settings.protocol);
+  agreed["protocol"] = kProtocolNames.at(raw(settings.protocol));
+  if (settings.cache != CacheKind::kOff) agreed["cache"] = kCacheNames.at(raw(settings.cache));
+  if (settings.cache == CacheKind::kRetained)
+    agreed["cache_lease"] = fmt::format("{}ns", settings.cache_lease.count());
   agreed["fabric"] = name_of(settings.fabric);
   agreed["fabric format"] = std::to_string(kFabricFormat);
   for (const auto& [name, value] : core_.world.fabric.agreed()) agreed[name] = value;

@@ -41,6 +41,17 @@ std::optional<Result<void>> Core::exit_status() const {
   return exit_status_;
 }
 
+std::shared_ptr<SharedServices> Core::services_in(const Layout& layout) {
+  const std::lock_guard lock(mutex_);
+  std::shared_ptr<SharedServices> shared = services_.lock();
+  if (shared && services_view_ == layout.view()) return shared;
+  shared = make_shared_services(settings, layout, cache,
+                                [this](unsigned worker) { workers[worker]->wake(); });
+  services_ = shared;
+  services_view_ = layout.view();
+  return shared;
+}
+
 void Core::note_unreachable(NodeId peer) {
   const std::lock_guard lock(mutex_);
   unreachable_.insert(peer);

@@ -5,12 +5,14 @@
 #include <mutex>
 #include <optional>
 #include <set>
+#include <vector>
 
 #include "server/epoch/gate.h"
 #include "server/epoch/history.h"
 #include "server/node/node.h"
 #include "server/store/store.h"
 #include "server/txn/lock_word.h"
+#include "server/txn/services.h"
 
 namespace tactus {
 
@@ -55,6 +57,9 @@ struct Core {
   std::set<NodeId> unreachable() const;
   void forget_unreachable();
 
+  // The same for each worker that asks in one view.
+  std::shared_ptr<SharedServices> services_in(const Layout& layout);
+
   const ClusterSettings settings;
   const NodeSettings self;
   const NodeEnvironment world;
@@ -63,14 +68,18 @@ struct Core {
   EpochGate gate;
   ClusterClock cluster_clock;
   RebuildProgress rebuild;
+  CacheMeters cache;
   std::atomic<uint64_t> rows_loaded = 0;    // By recovery or a rebuild, in this view.
   std::atomic<uint64_t> bytes_checked = 0;  // Of the data folder, at the start.
   Actor* keeper = nullptr;
+  std::vector<Actor*> workers;
 
  private:
   mutable std::mutex mutex_;
   std::optional<Result<void>> exit_status_;
   std::set<NodeId> unreachable_;
+  std::weak_ptr<SharedServices> services_;
+  ViewNumber services_view_{};
 };
 
 }  // namespace tactus

@@ -2,6 +2,7 @@
 
 #include "server/node/outcomes.h"
 #include "server/procedure/input_check.h"
+#include "server/txn/cache/borrower.h"
 #include "server/txn/locking.h"
 
 namespace tactus {
@@ -19,6 +20,11 @@ Error too_old(Epoch snapshot) {
                                           raw(snapshot))};
 }
 
+ProcedureIsolation isolation_of(const Call& call) {
+  return call.routine != nullptr ? call.routine->options.isolation
+                                 : ProcedureIsolation::kSerializable;
+}
+
 }  // namespace
 
 Executor::Executor(Site& site, Protocol& protocol, CatalogueCache& catalogue,
@@ -29,6 +35,11 @@ Executor::Executor(Site& site, Protocol& protocol, CatalogueCache& catalogue,
       library_(library),
       dispatcher_(dispatcher),
       counts_(counts),
+      first_run_{// A backup's row would have to be validated, which a retained one need not be.
+                 .from_backups = site.settings.backup_reads && protocol.reads_backups() &&
+                                 site.settings.cache != CacheKind::kRetained,
+                 // Two-phase locking uses the cache through its warden.
+                 .from_cache = site.borrower != nullptr && site.locks == nullptr},
       txn_(site),
       context_(txn_, protocol, catalogue, library) {}
 
@@ -82,10 +93,10 @@ void Executor::route(Call& call) {
   call.routine = last_routine_;
   if (call.routine != nullptr && call.routine->job != nullptr) return start_job(call);
   if (call.snapshot != Epoch{}) return read_at(call, call.snapshot);
-  const ProcedureIsolation isolation =
-      call.routine != nullptr ? call.routine->options.isolation : ProcedureIsolation::kSerializable;
-  if (isolation != ProcedureIsolation::kSerializable && call.own_snapshot == Epoch{})
-    return await_snapshot(call);
+  const ProcedureIsolation isolation = isolation_of(call);
+  const bool needs_snapshot =
+      isolation == ProcedureIsolation::kSnapshot || isolation == ProcedureIsolation::kReadOnly;
+  if (needs_snapshot && call.own_snapshot == Epoch{}) return await_snapshot(call);
   if (isolation == ProcedureIsolation::kReadOnly) return read_at(call, call.own_snapshot);
   commit(call);
 }
@@ -130,16 +141,18 @@ void Executor::read_at(Call& call, Epoch snapshot) {
 
 void Executor::commit(Call& call) {
   const bool has_snapshot = call.own_snapshot != Epoch{};
-  RunMode mode{.snapshot = has_snapshot ? call.own_snapshot : kLatest,
-               .from_backups = site_.settings.backup_reads && protocol_.reads_backups(),
-               .speculates = call.conflicts == 0 || !has_snapshot,
-               .deadline = call.deadline};
+  RunMode mode = first_run_;
+  mode.snapshot = has_snapshot ? call.own_snapshot : kLatest;
+  mode.speculates = call.conflicts == 0 || !has_snapshot;
+  mode.alone = isolation_of(call) == ProcedureIsolation::kAlone;
+  mode.deadline = call.deadline;
   last_run_.rows.clear();
   refused_.reset();
   // Those that lost to each other got their new snapshots at the same moment.
   if (has_snapshot && call.conflicts > 0) back_off(call.conflicts);
-  for (bool in_order = false;;) {
-    const Result<Epoch> epoch = attempt(call, mode, in_order);
+  for (;;) {
+    mode.conflicts = call.conflicts;
+    const Result<Epoch> epoch = attempt(call, mode);
     release_locks(txn_);
     if (epoch.ok()) {
       if (has_snapshot) site_.epochs.close_snapshot(std::exchange(call.own_snapshot, Epoch{}));
@@ -156,6 +169,8 @@ void Executor::commit(Call& call) {
     ++call.conflicts;
     ++counts_.conflicts;
     dispatcher_.telemetry().note_conflict(txn_.blame, catalogue_);
+    if (site_.borrower != nullptr && txn_.blame.row != nullptr)
+      site_.borrower->forget(*txn_.blame.row);
     if (site_.scheduler.now() > call.deadline) {
       return give_up(call, {ErrorCode::kConflict,
                             fmt::format("the call lost {} conflicts and reached its deadline",
@@ -166,25 +181,26 @@ void Executor::commit(Call& call) {
       site_.epochs.close_snapshot(call.own_snapshot);
       return await_snapshot(call);
     }
-    mode.from_backups = false;
+    mode.from_backups = mode.from_cache = false;
     mode.speculates &= !txn_.misjudged;
-    in_order =
+    mode.in_order =
         call.conflicts >= kConflictsBeforeFallback || strikes(site_.chaos, Rarity::kFallback);
     if (!refused_) last_run_ = txn_.footprint();
-    if (call.conflicts >= kConflictsBeforeTurn) add_turn(last_run_);
+    if (call.conflicts >= kConflictsBeforeTurn) {
+      add_turn(last_run_);
+      mode.alone = true;
+    }
     back_off(call.conflicts);
   }
 }
 
-Result<Epoch> Executor::attempt(Call& call, const RunMode& mode, bool in_order) {
+Result<Epoch> Executor::attempt(Call& call, const RunMode& mode) {
   call_ = &call;
   txn_.begin(mode);
   try {
-    if (in_order) {
-      TACTUS_TRY(lock_in_order(txn_, last_run_));
-    } else if (call.routine != nullptr && call.routine->options.declare != nullptr && !refused_) {
-      context_.prefetch(*call.routine, call.args);
-    }
+    const bool declares = call.routine != nullptr && call.routine->options.declare != nullptr;
+    if (declares && !mode.in_order && !refused_) context_.declare(*call.routine, call.args);
+    TACTUS_TRY(protocol_.prepare(txn_, last_run_));
     return protocol_.run(txn_, *this, last_run_);
   } catch (const Stopped&) {
     return *txn_.failure;
@@ -238,7 +254,7 @@ void Executor::run() {
 // conflict.
 void Executor::check_snapshot(Call& call) {
   if (!call.error) {
-    if (const Result<void> locked = lock_without_waiting(txn_, txn_.writes); !locked.ok())
+    if (const Result<void> locked = protocol_.lock_early(txn_); !locked.ok())
       txn_.stop(locked.error());
   }
   if (!site_.history.is_readable(txn_.mode.snapshot)) call.error = too_old(txn_.mode.snapshot);

@@ -27,7 +27,7 @@ class Executor final : private Body {
   void await_snapshot(Call& call);
   void read_at(Call& call, Epoch snapshot);
   void commit(Call& call);
-  Result<Epoch> attempt(Call& call, const RunMode& mode, bool in_order);
+  Result<Epoch> attempt(Call& call, const RunMode& mode);
   void back_off(unsigned conflicts);
   void give_up(Call& call, Error error);
   void run() override;
@@ -41,6 +41,7 @@ class Executor final : private Body {
   const Routine* last_routine_ = nullptr;
   Dispatcher& dispatcher_;
   CallCounts& counts_;
+  const RunMode first_run_;
   Txn txn_;
   ProcedureContext context_;
   Call* call_ = nullptr;

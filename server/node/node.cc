@@ -52,7 +52,8 @@ struct Node::Parts final : GateListener {
         prefaulter(environment.arena),
         actors{&agent, &log, &keeper} {
     core.keeper = &keeper;
-    for (const auto& worker : workers) actors.push_back(worker.get());
+    for (const auto& worker : workers) core.workers.push_back(worker.get());
+    actors.insert(actors.end(), core.workers.begin(), core.workers.end());
     if (environment.prefaults) actors.push_back(&prefaulter);
   }
 
@@ -108,6 +109,8 @@ NodeCounters Node::counters() const {
   for (const auto& worker : parts_->workers) total += worker->counters();
   return total;
 }
+
+const CacheMeters& Node::cache_meters() const { return parts_->core.cache; }
 
 NodeReadings Node::readings() const {
   NodeReadings readings{parts_->log.measures(), parts_->core.gate.entered(),

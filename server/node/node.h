@@ -11,6 +11,7 @@
 #include "common/settings.h"
 #include "server/node/call.h"
 #include "server/node/telemetry.h"
+#include "server/txn/cache/meters.h"
 
 namespace tactus {
 
@@ -83,6 +84,7 @@ class Node final : public CallSink {
   bool serving() const;
   NodeCounters counters() const;
   NodeReadings readings() const;
+  const CacheMeters& cache_meters() const;
 
  private:
   struct Parts;

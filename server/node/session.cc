@@ -6,18 +6,6 @@ namespace {
 constexpr unsigned kCallsPerTurn = 8;
 constexpr size_t kRunnersPerTurn = 8;
 
-std::unique_ptr<Protocol> make_protocol(const Site& site) {
-  switch (site.settings.protocol) {
-    case ProtocolKind::kLtOcc:
-      return make_lt_occ();
-    case ProtocolKind::kDrtm:
-      return make_drtm(site);
-    case ProtocolKind::kPtOcc:
-      break;
-  }
-  return make_pt_occ();
-}
-
 }  // namespace
 
 Session::Session(Parts parts)
@@ -50,7 +38,9 @@ Session::Session(Parts parts)
             owner_,
             parts_.random,
             parts_.core.world.chaos},
-      protocol_(make_protocol(site_)),
+      services_(site_, parts_.core.world.clock, parts_.worker,
+                parts_.core.services_in(*parts_.layout)),
+      protocol_(make_protocol(site_, parts_.worker)),
       janitor_(site_, *protocol_, parts_.worker),
       rebuilder_(parts_.core, site_, parts_.worker),
       committed_(base_epoch(*parts_.layout)) {}
@@ -60,6 +50,7 @@ bool Session::poll() {
   progressed |= epochs_.poll();
   progressed |= release_committed();
   progressed |= parts_.dispatcher.poll();
+  progressed |= services_.poll();
   janitor_.poll();
   wake_runners();
   progressed |= scheduler_.run();
@@ -82,6 +73,8 @@ void Session::serve(NodeId peer, Reader& request, Buffer& reply) {
   const auto kind = request.fixed<RequestKind>();
   if (kind == RequestKind::kCopy) {
     rebuilder_.serve(peer, request, reply);
+  } else if (kind > RequestKind::kStamp) {
+    services_.serve(peer, kind, request, reply);
   } else {
     owner_.serve(kind, request, reply);
   }

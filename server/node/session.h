@@ -50,6 +50,7 @@ class Session {
   Owner owner_;
   Peers peers_;
   Site site_;
+  Services services_;
   std::unique_ptr<Protocol> protocol_;
   CatalogueCache catalogue_;
   Janitor janitor_;

@@ -171,6 +171,16 @@ size_t BTree::scan(const Range& range, std::span<RowRef> out, IndexHint& hint) c
   }
 }
 
+size_t BTree::page_of(HashedKey key, std::span<RowRef> out) const {
+  const TreeKey wanted(key.bytes);
+  while (const Visit leaf = descend(wanted)) {
+    const size_t count = std::min<size_t>(leaf.node->count.get(), out.size());
+    for (unsigned index = 0; index < count; ++index) out[index] = leaf.node->row_ref(arena_, index);
+    if (leaf.valid()) return count;
+  }
+  return 0;
+}
+
 size_t BTree::walk(WalkCursor& cursor, std::span<RowRef> out) const {
   IndexHint hint;
   std::string last_key;

@@ -43,6 +43,7 @@ class BTree final : public Index {
   void erase(const Row& row, Allocator& allocator) override;
   size_t scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const override;
   size_t walk(WalkCursor& cursor, std::span<RowRef> out) const override;
+  size_t page_of(HashedKey key, std::span<RowRef> out) const override;
   bool dismantle(Allocator& allocator) override;
 
   // Searches one node and asks for what comes next. True once `found` is the answer.

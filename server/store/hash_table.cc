@@ -167,6 +167,18 @@ size_t HashTable::walk(WalkCursor& cursor, std::span<RowRef> out) const {
   return count;
 }
 
+size_t HashTable::page_of(HashedKey key, std::span<RowRef> out) const {
+  const SequenceLock& moves = moves_[key.hash % kStripes];
+  for (;;) {
+    const uint64_t seen = moves.begin_read();
+    size_t count = 0;
+    const auto collect = [&](RowRef ref) {
+      if (count < out.size()) out[count++] = ref;
+    };
+    if (visit_chain(chain_of(key.hash), moves, seen, collect)) return count;
+  }
+}
+
 HashShape HashTable::shape() const {
   HashShape shape{.buckets = buckets_.load()};
   for (size_t i = 0; i < kMaxSegments && first_bucket_of(i) < shape.buckets; ++i) {

@@ -26,6 +26,7 @@ class HashTable final : public Index {
   void erase(const Row& row, Allocator& allocator) override;
   size_t scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const override;
   size_t walk(WalkCursor& cursor, std::span<RowRef> out) const override;
+  size_t page_of(HashedKey key, std::span<RowRef> out) const override;
   bool dismantle(Allocator& allocator) override;
 
   HashShape shape() const;

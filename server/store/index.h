@@ -78,6 +78,9 @@ class Index {
   // The call that sets `cursor.done` may yield rows too. The cursor may allocate, to keep a key.
   virtual size_t walk(WalkCursor& cursor, std::span<RowRef> out) const = 0;
 
+  // The rows of the key's hash bucket or leaf, as many as fit; returns how many.
+  virtual size_t page_of(HashedKey key, std::span<RowRef> out) const = 0;
+
   // Frees some rows and nodes of an index that nobody will use again; false once none are left.
   virtual bool dismantle(Allocator& allocator) = 0;
 

@@ -26,7 +26,7 @@ inline constexpr Stamp kFreeRowStamp(Version{~uint64_t{0} >> 2}, false);
 struct Row {
   std::atomic<uint64_t> lock;         // Zero, kFreeRowLock, or whatever a protocol puts there.
   std::atomic<uint64_t> wts;          // A Stamp.
-  std::atomic<uint64_t> rts;          // A Version, for protocols that order by logical time.
+  std::atomic<uint64_t> rts;          // The latest logical time at which any version was read.
   std::atomic<uint32_t> incarnation;  // Grows each time the slot is freed.
   std::atomic<TableId> table;
   std::atomic<const void*> image;  // The latest before-image; see server/epoch/.

@@ -33,17 +33,13 @@ Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
   return *txn_.failure;
 }
 
-void ProcedureContext::prefetch(const Routine& routine, Args args) {
+void ProcedureContext::declare(const Routine& routine, Args args) {
   reset(/*read_only=*/false);
   try {
     (void)guarded(*this, [&] {
       routine.options.declare(*this, args);
       return Outcome(std::string_view());
     });
-    const std::span<Access*> rows = txn_.allocate_array<Access*>(txn_.accesses.size());
-    const auto end = std::copy_if(txn_.accesses.begin(), txn_.accesses.end(), rows.begin(),
-                                  [](const Access* access) { return !access->fetched; });
-    fetch(txn_, {rows.begin(), end}, txn_.mode.snapshot);
   } catch (const Stopped&) {
     txn_.failure.reset();
   }

@@ -19,8 +19,8 @@ class ProcedureContext final : public SystemContext, private Declaration {
   // Runs a procedure as the whole of the transaction. After an error its writes are still buffered.
   Outcome run(const Routine& routine, Args args, bool read_only, Privilege privilege);
 
-  // Fetches the rows that the procedure declares. A bad declaration is only a useless hint.
-  void prefetch(const Routine& routine, Args args);
+  // Adds the rows that the procedure declares. A bad declaration is only a useless hint.
+  void declare(const Routine& routine, Args args);
 
   // The row as it is now, whatever the run's snapshot, and a dependency on it.
   std::optional<std::string_view> read_latest(Access& access);

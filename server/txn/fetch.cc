@@ -1,11 +1,14 @@
 #include "server/txn/fetch.h"
 
+#include <algorithm>
 #include <array>
+
+#include "server/txn/cache/borrower.h"
+#include "server/txn/warden.h"
 
 namespace tactus {
 namespace {
 
-constexpr size_t kBatch = 48;  // Also bounds a reply's size.
 constexpr unsigned kMaxBuckets = 4;
 constexpr unsigned kMaxTornReads = 3;
 
@@ -18,7 +21,7 @@ constexpr unsigned kMaxTornReads = 3;
   access.value = value;
   // A tombstone's rts is lost when it is reclaimed, so only validation can promise absence.
   const bool rts_binds = at_primary && state.locked == 0 && state.stamp.present();
-  access.valid_until = rts_binds ? state.rts : state.stamp.version();
+  access.valid_until = std::max(rts_binds ? state.rts : Version{}, state.stamp.version());
   access.lease = 0;
   if (at_primary) access.row = state;
 }
@@ -203,8 +206,8 @@ class Search {
     Reader& replies = txn_->round.replies(owner_);
     step_ = Step::kDone;
     if (wants_value_) {
-      const auto state = replies.fixed<RowState>();
-      take_row(*access_, state, txn_->copy(replies.sized()), true);
+      take_fetched(*txn_, *access_, replies);
+      const RowState& state = access_->row;
       if (state.stamp.present() && txn_->site.peers.traits().one_sided) {
         txn_->site.locations.remember(owner_, access_->table, access_->key.hash,
                                       {state.offset, static_cast<uint16_t>(state.slot_size)});
@@ -250,10 +253,25 @@ class Search {
   }
 }
 
+// Hands the users' rows to `read`, and returns the others.
+template <typename Read>
+std::span<Access*> read_users_rows(std::span<Access*> accesses, Read read) {
+  const auto users = std::ranges::partition(
+      accesses, [](const Access* access) { return is_system_table(access->table); });
+  if (!users.empty()) read(std::span<Access*>(users));
+  return accesses.first(accesses.size() - users.size());
+}
+
+[[gnu::noinline]] void fetch_remote(Txn& txn, std::span<Access*> accesses, Epoch snapshot) {
+  if (txn.mode.from_cache && snapshot == kLatest)
+    accesses = read_users_rows(accesses, [&](auto rows) { txn.site.borrower->read(txn, rows); });
+  if (!accesses.empty()) search(txn, accesses, snapshot, /*wants_value=*/true);
+}
+
 void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
   auto* const probes = txn.allocate_raw<Probe>(accesses.size());
-  std::array<Access*, kBatch> here;
-  std::array<Access*, kBatch> remote;
+  std::array<Access*, kFetchBatch> here;
+  std::array<Access*, kFetchBatch> remote;
   size_t here_count = 0;
   size_t remote_count = 0;
   bool any_of_users = false;
@@ -272,26 +290,65 @@ void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
   find_all({probes, here_count}, txn.site.burst, OtherFibers::may_run(txn) ? &others : nullptr);
   txn.has_looked |= any_of_users;
   for (size_t i = 0; i < here_count; ++i) fetch_here(txn, *here[i], probes[i].found, snapshot);
-  if (remote_count > 0) search(txn, {remote.data(), remote_count}, snapshot, /*wants_value=*/true);
+  if (remote_count > 0) fetch_remote(txn, {remote.data(), remote_count}, snapshot);
+}
+
+bool is_guarded(const Txn& txn, Epoch snapshot) {
+  return txn.warden != nullptr && snapshot == kLatest;
+}
+
+[[gnu::noinline]] void fetch_guarded(Txn& txn, std::span<Access* const> accesses) {
+  for (size_t done = 0; done < accesses.size(); done += kFetchBatch) {
+    std::array<Access*, kFetchBatch> batch;
+    const auto end =
+        std::copy_n(&accesses[done], std::min(kFetchBatch, accesses.size() - done), batch.begin());
+    fetch_unguarded(
+        txn, read_users_rows({batch.begin(), end}, [&](auto rows) { txn.warden->read(rows); }),
+        kLatest);
+  }
 }
 
 }  // namespace
 
 void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
-  for (size_t done = 0; done < accesses.size(); done += kBatch) {
-    fetch_batch(txn, accesses.subspan(done, std::min(kBatch, accesses.size() - done)), snapshot);
+  if (is_guarded(txn, snapshot)) return fetch_guarded(txn, accesses);
+  fetch_unguarded(txn, accesses, snapshot);
+}
+
+void fetch_unguarded(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
+  for (size_t done = 0; done < accesses.size(); done += kFetchBatch) {
+    fetch_batch(txn, accesses.subspan(done, std::min(kFetchBatch, accesses.size() - done)),
+                snapshot);
   }
 }
 
 void fetch(Txn& txn, Access& access, Epoch snapshot) {
   const bool of_user = !is_system_table(access.table);
-  if (!reads_here(txn, *access.placement, snapshot) || (of_user && OtherFibers::may_run(txn))) {
+  if (!reads_here(txn, *access.placement, snapshot) ||
+      (of_user && (is_guarded(txn, snapshot) || OtherFibers::may_run(txn)))) {
     Access* const only = &access;
-    return fetch_batch(txn, {&only, 1}, snapshot);
+    return fetch(txn, {&only, 1}, snapshot);
   }
   txn.has_looked |= of_user;
   IndexCache::Entry& entry = txn.site.writer.indexes().get(access.table, access.partition);
   fetch_here(txn, access, entry.index->find(access.key, entry.hint), snapshot);
+}
+
+void fetch_declared(Txn& txn) {
+  const std::span<Access*> rows = txn.allocate_array<Access*>(txn.accesses.size());
+  const auto end = std::ranges::copy_if(txn.accesses, rows.begin(), [](const Access* access) {
+                     return !access->fetched;
+                   }).out;
+  fetch(txn, {rows.begin(), end}, txn.mode.snapshot);
+}
+
+void take_fetched(Txn& txn, Access& access, const RowState& state, std::string_view value) {
+  take_row(access, state, txn.copy(value), true);
+}
+
+void take_fetched(Txn& txn, Access& access, Reader& reply) {
+  const auto state = reply.fixed<RowState>();
+  take_fetched(txn, access, state, reply.sized());
 }
 
 void fetch_again(Txn& txn, Access& access, RowRef& place, Epoch snapshot) {
@@ -303,13 +360,13 @@ void fetch_again(Txn& txn, Access& access, RowRef& place, Epoch snapshot) {
 
 void locate(Txn& txn, std::span<Access* const> accesses) {
   if (!txn.site.peers.traits().one_sided) return;
-  std::array<Access*, kBatch> batch;
+  std::array<Access*, kFetchBatch> batch;
   size_t count = 0;
   for (Access* access : accesses) {
     const bool may_exist = !access->fetched || access->seen.present();
     if (access->row.offset != Offset{} || !may_exist || txn.is_local(*access)) continue;
     batch[count++] = access;
-    if (count == kBatch)
+    if (count == kFetchBatch)
       search(txn, {batch.data(), std::exchange(count, 0)}, kLatest, /*wants_value=*/false);
   }
   if (count > 0) search(txn, {batch.data(), count}, kLatest, /*wants_value=*/false);

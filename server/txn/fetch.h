@@ -7,6 +7,8 @@
 
 namespace tactus {
 
+inline constexpr size_t kFetchBatch = 48;  // Also bounds a reply's size.
+
 // Whether the run reads a partition from this node's own copy.
 inline bool reads_here(const Txn& txn, const Placement& placement, Epoch snapshot) {
   const Role role = placement.role;
@@ -17,6 +19,16 @@ inline bool reads_here(const Txn& txn, const Placement& placement, Epoch snapsho
 // Sets `seen` and `value` of each access, as of `snapshot`. It does not mark them read.
 void fetch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot);
 void fetch(Txn& txn, Access& access, Epoch snapshot);
+
+// As fetch(), past the transaction's warden.
+void fetch_unguarded(Txn& txn, std::span<Access* const> accesses, Epoch snapshot);
+
+// Fetches the rows that the transaction has named and not fetched.
+void fetch_declared(Txn& txn);
+
+// Fetches a row from what its primary has said, such as a reply of Owner::answer_fetch().
+void take_fetched(Txn& txn, Access& access, const RowState& state, std::string_view value);
+void take_fetched(Txn& txn, Access& access, Reader& reply);
 
 // As fetch(), for a system row that every transaction reads. `place` remembers it within a view.
 void fetch_again(Txn& txn, Access& access, RowRef& place, Epoch snapshot);

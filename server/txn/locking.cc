@@ -193,9 +193,12 @@ Result<void> lock_first_copies(Txn& txn, std::span<Access* const> accesses,
 }
 
 Result<void> take_sum(Txn& txn, Access& access) {
-  const bool from_backups = std::exchange(txn.mode.from_backups, false);
-  fetch(txn, access, kLatest);
-  txn.mode.from_backups = from_backups;
+  if (!access.fetched || access.seen != access.locks.front().row.stamp) {
+    const RunMode mode = txn.mode;
+    txn.mode.from_backups = txn.mode.from_cache = false;
+    fetch(txn, access, kLatest);
+    txn.mode = mode;
+  }
   const auto sum = DecimalText::sum(
       access.seen.present() ? std::optional(access.value) : std::nullopt, access.change.amount);
   if (!sum) {
@@ -296,6 +299,17 @@ Result<void> check_writes(Txn& txn) {
     }
   }
   return {};
+}
+
+// Each lock read its row's rts after it was taken, so no reader can have extended it since.
+Version last_time_of_overwritten(const Txn& txn) {
+  Version last{};
+  for (const Access* access : txn.writes) {
+    if (!access->written()) continue;
+    for (const Lock& lock : access->locks)
+      last = std::max({last, lock.row.rts, lock.row.stamp.version()});
+  }
+  return last;
 }
 
 Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {

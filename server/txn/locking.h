@@ -18,6 +18,9 @@ Result<void> lock_writes(Txn& txn);
 // sums of additions, refuses growth on a full node, and raises the transaction's floor.
 Result<void> check_writes(Txn& txn);
 
+// With the write set locked: the last logical time at which any of it was read or written.
+Version last_time_of_overwritten(const Txn& txn);
+
 // The fallback for a transaction that keeps losing: before it runs, it locks the rows that it used
 // last time, in one global order and waiting for each. Nobody else waits with a lock held, so there
 // is no deadlock. Fails only at the deadline or for lack of memory.

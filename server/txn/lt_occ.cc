@@ -10,17 +10,6 @@
 namespace tactus {
 namespace {
 
-// Each lock read its row's rts after it was taken, so no reader can have extended it since.
-Version last_time_of_overwritten(const Txn& txn) {
-  Version last{};
-  for (const Access* access : txn.writes) {
-    if (!access->written()) continue;
-    for (const Lock& lock : access->locks)
-      last = std::max({last, lock.row.rts, lock.row.stamp.version()});
-  }
-  return last;
-}
-
 class LtOcc final : public Protocol {
  public:
   Result<Epoch> run(Txn& txn, Body& body, const Footprint& /*last_run*/) override {

@@ -2,7 +2,6 @@
 
 #include <array>
 #include <bit>
-
 #include <tuple>
 
 #include "common/random.h"
@@ -13,6 +12,8 @@ namespace tactus {
 namespace {
 
 constexpr size_t kPageBytes = size_t{1} << 20;
+
+}  // namespace
 
 // A bool that is neither 0 nor 1 must not even be looked at.
 Query take_query(Reader& request) {
@@ -27,7 +28,16 @@ HashedKey take_key(Reader& request) {
   return {key, hash_key(key)};
 }
 
-}  // namespace
+Range take_range(Reader& request) {
+  const auto shape = request.fixed<ScanShape>();
+  return {request.sized(), request.sized(), shape.limit, shape.reverse != 0};
+}
+
+void put_range(Buffer& request, const Range& range) {
+  request.put_fixed(ScanShape{range.limit, range.reverse ? 1U : 0U});
+  request.put_sized(range.from);
+  request.put_sized(range.to);
+}
 
 [[gnu::always_inline]] inline void RangeDigest::add(uint64_t key_hash, Stamp stamp) {
   newest = std::max(newest, stamp.version());
@@ -55,10 +65,15 @@ RowRef Owner::find(const Query& query, HashedKey key) {
   return entry.index->find(key, entry.hint);
 }
 
+RowRef Owner::find_unextended(Query query, HashedKey key) {
+  query.extend_to = {};
+  return find(query, key);
+}
+
 RowState Owner::fetch(const Query& query, HashedKey key, RowRef found, std::string_view& value) {
   for (; found; found = find(query, key)) {
     const auto copy = reader_.read(found, RowParts::kValue, query.snapshot);
-    auto state = copy ? inspect(found, query.lock, Version{}) : std::nullopt;
+    auto state = copy ? inspect(found, query.lock, query.extend_to) : std::nullopt;
     if (!state) continue;
     state->locked |= state->stamp != copy->stamp;  // Its rts speaks of another version.
     state->stamp = copy->stamp;
@@ -179,31 +194,46 @@ LockResult Owner::lock_found(RowRef ref, uint64_t lock, RowState& state, bool& f
   return held ? LockResult::kHeld : cpu_atomics_ ? LockResult::kBusy : LockResult::kFound;
 }
 
+// The gaps are extended only for an absent key, since that holds up every insert.
+RowState Owner::answer_fetch(const Query& query, HashedKey key, Buffer& reply) {
+  std::string_view value;
+  RowState state = fetch(query, key, find_unextended(query, key), value);
+  if (query.extend_to != Version{} && !state.stamp.present())
+    state = fetch(query, key, find(query, key), value);
+  reply.put_fixed(state);
+  reply.put_sized(value);
+  return state;
+}
+
+void Owner::answer_lock(const Query& query, HashedKey key, size_t value_size, Buffer& reply) {
+  RowState state;
+  const LockResult result = lock(query, key, value_size, state);
+  // The peer may never write it, and does not say so.
+  if (result == LockResult::kHeld && state.stamp == Stamp()) {
+    writer_.graves().push_back({ref_of(state), query.partition});
+  }
+  reply.put_fixed(result);
+  reply.put_fixed(state);
+}
+
 void Owner::serve(RequestKind kind, Reader& request, Buffer& reply) {
   const Query query = take_query(request);
-  if (kind == RequestKind::kFetch) {
-    const HashedKey key = take_key(request);
-    std::string_view value;
-    reply.put_fixed(query.wants_values ? fetch(query, key, find(query, key), value)
-                                       : check(query, key));
-    reply.put_sized(value);
+  if (kind == RequestKind::kFetch && query.wants_values) {
+    answer_fetch(query, take_key(request), reply);
+  } else if (kind == RequestKind::kFetch) {
+    reply.put_fixed(check(query, take_key(request)));
+    reply.put_sized({});
   } else if (kind == RequestKind::kScan) {
-    const auto shape = request.fixed<ScanShape>();
-    const Range range{request.sized(), request.sized(), shape.limit, shape.reverse != 0};
     rows_.clear();
-    const ScanSummary summary = scan(query, range, rows_);
+    const ScanSummary summary = scan(query, take_range(request), rows_);
     reply.put_sized(rows_.view());
     reply.put_fixed(summary);
   } else if (kind == RequestKind::kLock) {
     const size_t value_size = request.varint();
-    RowState state;
-    const LockResult result = lock(query, take_key(request), value_size, state);
-    // The peer may never write it, and does not say so.
-    if (result == LockResult::kHeld && state.stamp == Stamp()) {
-      writer_.graves().push_back({ref_of(state), query.partition});
-    }
-    reply.put_fixed(result);
-    reply.put_fixed(state);
+    answer_lock(query, take_key(request), value_size, reply);
+  } else if (kind == RequestKind::kStamp) {
+    if (const RowRef found = find_unextended(query, take_key(request)))
+      raise_to(found.row->rts, query.extend_to);
   } else {
     TACTUS_CHECK(kind == RequestKind::kShape);
     reply.put_fixed(shape_of(*writer_.indexes().get(query.table, query.partition).index));

@@ -18,6 +18,22 @@ enum class RequestKind : uint8_t {
   kLock,   // Query, value size, key; the reply is LockResult, RowState.
   kShape,  // Query; the reply is a HashShape.
   kCopy,   // PartitionId; the reply is a flag for the last chunk, and a chunk.
+  kStamp,  // A notice: Query, key. Raises the row's rts.
+
+  // Under two-phase locking. The first two are patient.
+  // Contender, a count, and each LockStep with its key. The reply is how many were granted, and if
+  // all were, for each: whether its copy is current or else the row, and the answer to a kLock.
+  kLockSteps,
+  kLockRange,  // Contender, then as kScan; the reply is whether it was granted, then as to kScan.
+  kUnlock,     // A notice: the id of a Contender.
+
+  // For the cache.
+  kFetchPage,  // As kFetch; the reply ends with a sized page.
+  kRecall,     // A count and LockNames; patient with retained locks, otherwise a notice.
+  kOutdate,    // A notice: a page's number, LockName.
+  // A notice: a ticket, Contender, and for each page its number, LockName and counted key hashes.
+  kCallBack,
+  kCalledBack,  // A notice: the ticket, whether the writer is refused, and sized RowMasks.
 };
 
 struct Query {
@@ -71,6 +87,11 @@ struct ScanSummary {
   uint32_t exhausted = 0;  // Otherwise the summary reaches only to the last row.
 };
 
+Query take_query(Reader& request);
+HashedKey take_key(Reader& request);
+Range take_range(Reader& request);
+void put_range(Buffer& request, const Range& range);
+
 // For one worker in one view. A change that must not be missed comes before the checks: an
 // extension before the lock word is read, and the lock word before the stamp.
 class Owner {
@@ -101,10 +122,15 @@ class Owner {
   // Otherwise false, with nothing changed. Needs the CPU's atomics.
   bool lock_quickly(uint64_t lock, RowState& state) const;
 
-  // Answers any request but kCopy.
+  // The replies to a kFetch that wants the value, and to a kLock.
+  RowState answer_fetch(const Query& query, HashedKey key, Buffer& reply);
+  void answer_lock(const Query& query, HashedKey key, size_t value_size, Buffer& reply);
+
+  // Answers a request of a kind up to kStamp, but not kCopy.
   void serve(RequestKind kind, Reader& request, Buffer& reply);
 
  private:
+  RowRef find_unextended(Query query, HashedKey key);
   std::optional<RowView> append_row(const Query& query, RowRef ref, Buffer& rows);
   LockResult lock_found(RowRef ref, uint64_t lock, RowState& state, bool& freed) const;
   void describe(RowRef ref, RowState& state) const;

@@ -10,6 +10,11 @@ struct [[gnu::packed]] RoundHeader {
   uint32_t round = 0;
 };
 
+bool is_for_peers(MessageKind kind) {
+  return kind == MessageKind::kRequest || kind == MessageKind::kReply ||
+         kind == MessageKind::kPatientRequest || kind == MessageKind::kNotice;
+}
+
 }  // namespace
 
 void Peers::unlock(NodeId node, Offset row, uint64_t lock) {
@@ -26,17 +31,25 @@ void Peers::on_message(NodeId peer, std::string_view message) {
   Reader in(message);
   const auto header = in.fixed<MessageHeader>();
   TACTUS_CHECK(in.ok());
-  if (header.kind != MessageKind::kRequest && header.kind != MessageKind::kReply) {
+  if (!is_for_peers(header.kind)) {
     parts_.epochs.on_message(peer, header, in.rest());
     return;
   }
   const auto ticket = in.fixed<uint32_t>();
+  TACTUS_CHECK(in.ok());
   parts_.epochs.note_entered(peer, header.epoch);
-  if (header.kind == MessageKind::kRequest) {
+  if (header.kind == MessageKind::kPatientRequest) {
+    return errands_.start([this, peer, ticket, requests = std::string(in.rest())] {
+      Buffer replies;
+      serve_all(peer, requests, replies);
+      send(peer, MessageKind::kReply, ticket, replies.view());
+    });
+  }
+  if (header.kind != MessageKind::kReply) {
     reply_.clear();
-    while (!in.empty()) parts_.serve(peer, in, reply_);
-    TACTUS_CHECK(in.ok());
-    send(peer, MessageKind::kReply, ticket, reply_.view());
+    serve_all(peer, in.rest(), reply_);
+    if (header.kind == MessageKind::kRequest)
+      send(peer, MessageKind::kReply, ticket, reply_.view());
     return;
   }
   TACTUS_CHECK(ticket != 0 && ticket < rounds_.size());
@@ -46,6 +59,12 @@ void Peers::on_message(NodeId peer, std::string_view message) {
   lane.replies.put_raw(in.rest());
   lane.unread = Reader(lane.replies.view());
   round.arrive();
+}
+
+void Peers::serve_all(NodeId peer, std::string_view requests, Buffer& replies) const {
+  Reader in(requests);
+  while (!in.empty()) parts_.serve(peer, in, replies);
+  TACTUS_CHECK(in.ok());
 }
 
 void Peers::on_complete(uint64_t ticket) {
@@ -94,7 +113,8 @@ void Round::wait() {
     }
     if (!each.requests.empty()) {
       travelled = true;
-      peers_.send(each.node, MessageKind::kRequest, ticket_, each.requests.view());
+      peers_.send(each.node, std::exchange(each.kind, MessageKind::kRequest), ticket_,
+                  each.requests.view());
       each.requests.clear();
       ++awaited_;
     }
@@ -106,8 +126,16 @@ void Round::wait() {
   while (awaited_ > 0) peers_.parts_.scheduler.suspend();
 }
 
+void Round::tell() {
+  for (Lane& each : lanes_) {
+    if (!each.requests.empty()) peers_.tell(each.node, each.requests.view());
+    each.requests.clear();
+  }
+}
+
 void Round::abandon() {
   for (Lane& each : lanes_) {
+    each.kind = MessageKind::kRequest;
     each.ops.clear();
     each.requests.clear();
   }

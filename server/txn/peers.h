@@ -8,7 +8,7 @@
 #include "common/bytes.h"
 #include "server/epoch/stream.h"
 #include "server/fabric/fabric.h"
-#include "server/txn/scheduler.h"
+#include "server/txn/errands.h"
 
 namespace tactus {
 
@@ -32,12 +32,12 @@ class Peers final : public FabricEvents {
     EpochGate& gate;
     EpochStream& epochs;
     Scheduler& scheduler;
-    // Answers one request of a message.
+    // Answers one request of a message; a patient one in a fiber.
     std::function<void(NodeId peer, Reader& request, Buffer& reply)> serve;
     std::function<void(NodeId peer, std::string_view cause)> lose;
   };
 
-  explicit Peers(Parts parts) : parts_(std::move(parts)) {}
+  explicit Peers(Parts parts) : parts_(std::move(parts)), errands_(parts_.scheduler) {}
 
   const FabricTraits& traits() const { return parts_.traits; }
   const PeerCounts& counts() const { return counts_; }
@@ -48,6 +48,13 @@ class Peers final : public FabricEvents {
   // Frees a lock, if it still is `lock`, without waiting.
   void unlock(NodeId node, Offset row, uint64_t lock);
 
+  // Sends requests that need no reply. They are served in order with all else sent to the node.
+  void tell(NodeId node, std::string_view requests) {
+    send(node, MessageKind::kNotice, 0, requests);
+  }
+
+  Errands& errands() { return errands_; }
+
   void on_message(NodeId peer, std::string_view message) override;
   void on_complete(uint64_t ticket) override;
   void on_failure(NodeId peer, std::string_view cause) override { parts_.lose(peer, cause); }
@@ -56,8 +63,10 @@ class Peers final : public FabricEvents {
   friend class Round;
 
   void send(NodeId peer, MessageKind kind, uint32_t round, std::string_view body);
+  void serve_all(NodeId peer, std::string_view requests, Buffer& replies) const;
 
   Parts parts_;
+  Errands errands_;
   PeerCounts counts_;
   std::vector<Round*> rounds_{nullptr};  // By ticket. Nobody waits for ticket 0.
   Buffer reply_;
@@ -81,7 +90,16 @@ class Round {
   // Where to append a request to a peer.
   Buffer& ask(NodeId peer) { return lane(peer).requests; }
 
+  // As ask(), for a request whose answer may wait. So then may the others to that peer.
+  Buffer& ask_patiently(NodeId peer) {
+    lane(peer).kind = MessageKind::kPatientRequest;
+    return ask(peer);
+  }
+
   void wait();
+
+  // In place of wait(), for requests that need no reply.
+  void tell();
 
   // Drops what has been gathered.
   void abandon();
@@ -96,6 +114,7 @@ class Round {
     NodeId node{};
     std::vector<RemoteOp> ops;
     bool fenced = false;  // Before the next operation.
+    MessageKind kind = MessageKind::kRequest;
     Buffer requests;
     Buffer replies;
     Reader unread{{}};

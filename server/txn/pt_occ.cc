@@ -1,4 +1,6 @@
 // PT-OCC, from Silo by way of COCO: a transaction is ordered at the moment when it holds its locks.
+#include "server/txn/cache/borrower.h"
+#include "server/txn/cache/lender.h"
 #include "server/txn/install.h"
 #include "server/txn/locking.h"
 #include "server/txn/protocol.h"
@@ -12,7 +14,9 @@ class PtOcc final : public Protocol {
   Result<Epoch> run(Txn& txn, Body& body, const Footprint& /*last_run*/) override {
     body.run();
     TACTUS_TRY(lock_writes(txn));
+    if (txn.site.lender != nullptr) recall_writes(txn);
     const EpochGuard epoch = enter_epoch(txn, txn.floor);
+    if (txn.site.borrower != nullptr) txn.site.borrower->confirm_retained(txn, epoch.epoch());
     TACTUS_TRY(validate_unchanged(txn, epoch.epoch()));
     TACTUS_TRY_ASSIGN(const Version version, version_in(txn, epoch, next(txn.floor)));
     install(txn, version);

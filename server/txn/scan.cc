@@ -5,6 +5,7 @@
 #include "common/routing.h"
 #include "server/store/tree_key.h"
 #include "server/txn/fetch.h"
+#include "server/txn/warden.h"
 
 namespace tactus {
 namespace {
@@ -143,6 +144,10 @@ class Scan {
     return first;
   }
 
+  bool is_guarded() const {
+    return txn_.warden != nullptr && txn_.mode.snapshot == kLatest && !is_system_table(table_);
+  }
+
   bool is_here(const Source& source) const {
     const Placement& placement = txn_.site.layout[source.partition];
     return wants_values_ ? reads_here(txn_, placement, txn_.mode.snapshot)
@@ -161,7 +166,11 @@ class Scan {
       Query query = txn_.query(table_, source.partition);
       query.wants_values = wants_values_;
       query.snapshot = txn_.mode.snapshot;
-      if (is_here(source)) {
+      if (is_guarded()) {
+        const ScanPage page = txn_.warden->scan(query, source.rest);
+        take_page(source, page.rows, page.summary);
+        txn_.ranges.back().confirmed = true;
+      } else if (is_here(source)) {
         Buffer& page = txn_.site.page;
         page.clear();
         const ScanSummary summary = txn_.site.owner.scan(query, source.rest, page);
@@ -243,9 +252,7 @@ void ask_scan(Round& round, NodeId owner, const Query& query, const Range& range
   Buffer& request = round.ask(owner);
   request.put_fixed(RequestKind::kScan);
   request.put_fixed(query);
-  request.put_fixed(ScanShape{range.limit, range.reverse ? 1U : 0U});
-  request.put_sized(range.from);
-  request.put_sized(range.to);
+  put_range(request, range);
 }
 
 }  // namespace tactus

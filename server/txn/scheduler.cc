@@ -68,8 +68,8 @@ using context::detail::transfer_t;
 // Boost's switch is entered by a call and left by a jump, after which the CPU mispredicts every
 // return up the stack. This one pairs its call with a return, and fibers mostly wait at the same
 // depth of the same functions, so those predictions hold.
-[[gnu::naked, gnu::no_sanitize_address, gnu::no_sanitize_thread]] transfer_t jump(
-    fcontext_t /*to*/, void* /*data*/) {
+[[gnu::naked, gnu::no_sanitize_address, gnu::no_sanitize_thread]] transfer_t jump(fcontext_t /*to*/,
+                                                                                  void* /*data*/) {
   asm("lea 1f(%rip), %rax\n"
       "push %rax\n"
       "jmp *jump_fcontext@GOTPCREL(%rip)\n"
@@ -190,7 +190,9 @@ Fiber& Scheduler::spawn(std::function<void()> body) {
 
 bool Scheduler::run() {
   now_ = clock_.now();
-  while (due() <= now_) {
+  for (auto alarm = alarms_.begin(); alarm != alarms_.end() && alarm->first <= now_; ++alarm)
+    resume(*alarm->second);
+  while (!sleepers_.empty() && sleepers_.front().until <= now_) {
     ready_.push_back(sleepers_.front().fiber);
     std::pop_heap(sleepers_.begin(), sleepers_.end());
     sleepers_.pop_back();
@@ -214,11 +216,18 @@ void Scheduler::cancel() {
   }
   ready_.clear();
   sleepers_.clear();
+  alarms_.clear();
 }
 
 void Scheduler::suspend() {
   current_->suspended = true;
   leave();
+}
+
+void Scheduler::suspend_until(Instant until) {
+  const auto alarm = alarms_.emplace(until, current_);
+  suspend();
+  alarms_.erase(alarm);
 }
 
 void Scheduler::yield() {

@@ -1,7 +1,9 @@
 // Fibers, so that a transaction can wait for a peer without holding up its worker.
 #pragma once
 
+#include <algorithm>
 #include <functional>
+#include <map>
 #include <memory>
 #include <vector>
 
@@ -32,8 +34,11 @@ class Scheduler {
   // Unwinds every fiber.
   void cancel();
 
-  // When the first sleeper wakes.
-  Instant due() const { return sleepers_.empty() ? kNever : sleepers_.front().until; }
+  // When the first fiber wakes by itself.
+  Instant due() const {
+    return std::min(sleepers_.empty() ? kNever : sleepers_.front().until,
+                    alarms_.empty() ? kNever : alarms_.begin()->first);
+  }
 
   // As of the start of this run().
   Instant now() const { return now_; }
@@ -41,6 +46,8 @@ class Scheduler {
   // Inside a fiber.
   Fiber& current() const { return *current_; }
   void suspend();
+  // As suspend(), but no longer than that.
+  void suspend_until(Instant until);
   void yield();
   // Lets the other fibers of this run() take a turn, and goes on within it.
   void step_aside();
@@ -66,6 +73,7 @@ class Scheduler {
   std::vector<Fiber*> running_;
   size_t turn_ = 0;                // In `running_`.
   std::vector<Sleeper> sleepers_;  // A heap.
+  std::multimap<Instant, Fiber*> alarms_;
   Fiber* current_ = nullptr;
   bool cancelled_ = false;
 };

@@ -4,6 +4,7 @@
 #include <map>
 #include <vector>
 
+#include "common/log.h"
 #include "common/random.h"
 #include "common/settings.h"
 #include "server/store/remote_hash.h"
@@ -41,7 +42,16 @@ class ExtensionCache {
   std::vector<Entry> entries_;
 };
 
+class LockService;
+class PageBorrower;
+class PageLender;
+
 struct Site {
+  // For a partition that a peer has named.
+  void check_primary(PartitionId partition) const {
+    TACTUS_CHECK(layout.has(partition) && layout[partition].role == Role::kPrimary);
+  }
+
   const ClusterSettings& settings;
   const Layout& layout;
   const Store& store;
@@ -61,6 +71,11 @@ struct Site {
   ExtensionCache extensions;
   Prefetches burst;
   Buffer page;  // For a scan, between two waits.
+
+  // Set by Services, if the settings ask for them.
+  LockService* locks = nullptr;
+  PageLender* lender = nullptr;
+  PageBorrower* borrower = nullptr;
 };
 
 }  // namespace tactus

@@ -108,7 +108,7 @@ Footprint Txn::footprint() const {
   for (const Access* each : accesses) {
     // Locking rows that every transaction reads, the catalogue's first, would stop them all.
     const bool written = each->written() || each->intends_write;
-    const bool held_before = !each->locks.empty();
+    const bool held_before = !each->locks.empty() || each->lock_mode != 0;
     if (written ||
         (each->partition != kEverywhere && (held_before || (each->read && each->seen.present())))) {
       used.rows.push_back({each->table, each->partition, std::string(each->key.bytes), written});

@@ -14,6 +14,7 @@
 namespace tactus {
 
 class Region;
+class Warden;
 struct Access;
 
 // Thrown through a procedure to end its run; Txn::failure says why.
@@ -45,6 +46,7 @@ struct Access {
   bool confirmed = false;      // The protocol knows that `seen` holds, with no validation.
   bool listed = false;         // In Txn::writes.
   bool intends_write = false;  // By a declaration, or in an earlier run.
+  uint8_t lock_mode = 0;       // The LockMode that it holds under two-phase locking.
   const Placement* placement = nullptr;
   HashedKey key;
   Stamp seen;
@@ -67,6 +69,7 @@ struct RangeRead {
   std::string_view to;
   RangeDigest digest;
   std::string_view rows;  // As from Owner::scan().
+  bool confirmed = false;
 };
 
 // The rows that a run used, kept for the next.
@@ -87,6 +90,10 @@ struct RunMode {
   Epoch snapshot = kLatest;
   bool from_backups = true;
   bool speculates = true;  // Inserts assume absence, and additions a number.
+  bool from_cache = false;
+  bool in_order = false;   // It first waits for the rows of the last run.
+  bool alone = false;      // It asks that no other transaction runs meanwhile.
+  unsigned conflicts = 0;  // That the call has lost.
   Instant deadline = kNever;
 };
 
@@ -179,6 +186,8 @@ class Txn {
   Version floor{};           // The newest version that it has seen or will overwrite.
   size_t write_bytes = 0;
   Region* region = nullptr;  // Set while the run is inside one.
+  Warden* warden = nullptr;  // Set while one does its reads.
+  Duration born{};           // When the call first ran, under two-phase locking.
   bool has_looked = false;   // At a user's row, which another transaction could now change.
   bool chopped = false;      // The region did not cover the whole run.
   bool misjudged = false;    // A speculation was wrong.

@@ -31,6 +31,7 @@ class Validation {
       }
     }
     for (const RangeRead& range : txn_.ranges) {
+      if (range.confirmed) continue;
       if (!is_local(range)) {
         ++remote;
       } else if (!accept(range, site_.owner.scan(query_for(range.table, range.partition),
@@ -131,7 +132,7 @@ class Validation {
           .one_sided = one_sided && access.seen.present() && access.row.offset != Offset{}};
     }
     for (const RangeRead& range : txn_.ranges) {
-      if (!is_local(range))
+      if (!is_local(range) && !range.confirmed)
         checks[count++] = {.range = &range, .owner = site_.layout[range.partition].primary};
     }
     for (size_t done = 0; done < count; done += kChecksPerRound) {

@@ -128,7 +128,24 @@ INSTANTIATE_TEST_SUITE_P(
     Clusters, EveryWorkload,
     testing::Values("--fabric shm --protocol pt-occ", "--fabric tcp --protocol pt-occ --workers 2",
                     "--fabric shm --protocol lt-occ", "--fabric tcp --protocol lt-occ",
-                    "--fabric shm --protocol drtm", "--fabric tcp --protocol drtm"));
+                    "--fabric shm --protocol drtm", "--fabric tcp --protocol drtm",
+                    "--fabric shm --protocol 2pl --workers 2", "--fabric tcp --protocol to"));
+
+INSTANTIATE_TEST_SUITE_P(
+    Caches, EveryWorkload,
+    testing::Values("--fabric tcp --protocol pt-occ --set cache=page",
+                    "--fabric shm --protocol pt-occ --set cache=record --set cache_size=64KiB",
+                    "--fabric tcp --protocol pt-occ --set cache=retained --workers 2",
+                    "--fabric shm --protocol 2pl --set cache=page",
+                    "--fabric tcp --protocol 2pl --set cache=record",
+                    "--fabric tcp --protocol 2pl --set cache=retained --set cache_size=64KiB"));
+
+TEST_F(Bench, UnderTwoPhaseLockingDeclaredTransfersNeverRunTwice) {
+  start("--protocol 2pl --workers 2");
+  const ProgramRun run = passes("transfer --accounts 4 --seconds 1 --in-flight 64");
+  EXPECT_GT(number(run, "committed"), 64);
+  EXPECT_EQ(number(run, "conflicts"), 0);
+}
 
 TEST_F(Bench, TpccTransactionsDoWhatTheSpecificationSays) {
   using namespace tpcc;

@@ -48,7 +48,8 @@ class UsageTest(ProgramTest):
     def test_wrong_usage_makes_nothing(self):
         folder = self.cluster.dir / "new"
         for flags, cause in ((["--nodes", "0"], "from 1 to"), (["--replicas", "4"], "only 3"),
-                             (["--protocol", "2pl"], "not implemented"),
+                             (["--protocol", "3pl"], "drtm, 2pl"),
+                             (["--protocol", "to", "--set", "cache=page"], "pt-occ or 2pl, not to"),
                              (["--fabric", "udp"], 'tactus: --fabric: "udp" is not one of shm'),
                              (["--port", "65534"], "no room"), (["--port", "70000"], "65535"),
                              (["--set", "memory_limt=1GiB"], 'did you mean "memory_limit"')):

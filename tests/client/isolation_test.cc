@@ -183,12 +183,18 @@ class Guarantees : public testing::TestWithParam<const char*> {
  protected:
   static void TearDownTestSuite() { clusters().clear(); }
   static std::map<std::string, LiveCluster>& clusters() {
-    static std::map<std::string, LiveCluster> by_protocol;
-    return by_protocol;
+    static std::map<std::string, LiveCluster> by_name;
+    return by_name;
   }
-  static LiveCluster& cluster_for(const std::string& protocol) {
-    const std::vector<std::string> flags = {"--protocol", protocol};
-    return clusters().try_emplace(protocol, flags).first->second;
+  // The name is a protocol's, and perhaps after a plus a cache's.
+  static LiveCluster& cluster_for(const std::string& name) {
+    const size_t plus = name.find('+');
+    std::vector<std::string> flags = {"--protocol", name.substr(0, plus)};
+    if (plus != std::string::npos) {
+      flags.insert(flags.end(),
+                   {"--set", "cache=" + name.substr(plus + 1), "--set", "backup_reads=false"});
+    }
+    return clusters().try_emplace(name, flags).first->second;
   }
 
   LiveCluster& cluster_ = cluster_for(GetParam());
@@ -387,7 +393,11 @@ TEST_P(Guarantees, MonthEndInterestIsAtomicBesideTransfers) {
   EXPECT_EQ(audit(), 10U);
 }
 
-INSTANTIATE_TEST_SUITE_P(Protocols, Guarantees, testing::Values("pt-occ", "lt-occ", "drtm"));
+INSTANTIATE_TEST_SUITE_P(Protocols, Guarantees,
+                         testing::Values("pt-occ", "lt-occ", "drtm", "2pl", "to"));
+INSTANTIATE_TEST_SUITE_P(Caches, Guarantees,
+                         testing::Values("pt-occ+page", "pt-occ+record", "pt-occ+retained",
+                                         "2pl+page", "2pl+record", "2pl+retained"));
 
 }  // namespace
 }  // namespace tactus

@@ -26,11 +26,13 @@ class Shape:
     workers: int = 1
     replication: str = "operations"
     failure_timeout: float = 1.0
+    cache: str = "off"
 
     def make_cluster(self) -> Daemons:
         settings = {
             "protocol": self.protocol, "fabric": "shm" if self.network == "shm" else "tcp",
             "replicas": self.replicas, "workers": self.workers, "replication": self.replication,
+            "cache": self.cache,
             "heartbeat": "50ms", "failure_timeout": f"{self.failure_timeout}s",
             # Going on without a node, while another has a stale folder, would be two faults.
             "startup_grace": "30s",

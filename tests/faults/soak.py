@@ -11,21 +11,25 @@ from tests.faults.driver import Shape, run_round
 from tests.faults.faults import COORDINATORS, CRASHES, FOLDERS, PARTITIONS, Fault
 from tests.faults.network import Namespaces
 
-PROTOCOLS = ["pt-occ", "lt-occ", "drtm"]
+PROTOCOLS = ["pt-occ", "lt-occ", "drtm", "2pl", "to"]
+HAVE_A_CACHE = {"pt-occ", "2pl"}
 NETWORKS = ["shm", "tcp", "namespaces"]
 
 
 def plan(seed: int, failure_timeout: float, has_namespaces: bool) -> tuple[Shape, list[Fault]]:
-    """Any nine seeds in a row have each protocol on each network. A round has each fault once."""
+    """Any 15 seeds in a row have each protocol on each network. A round has each fault once."""
     rng = random.Random(seed)
-    network = NETWORKS[(seed + seed // 3) % 3]
+    network = NETWORKS[seed % len(NETWORKS)]
+    protocol = PROTOCOLS[seed % len(PROTOCOLS)]
+    cache = rng.choice(["off", "off", "page", "record", "retained", "retained"])
     nodes, replicas = rng.choice([(3, 2), (3, 2), (4, 2), (4, 3)])
-    shape = Shape(PROTOCOLS[seed % 3],
+    shape = Shape(protocol,
                   "tcp" if network == "namespaces" and not has_namespaces else network,
                   coordinators=3 if seed % 2 else 1, nodes=nodes, replicas=replicas,
                   workers=rng.choice([1, 1, 2]),
                   replication=rng.choice(["operations", "operations", "values"]),
-                  failure_timeout=failure_timeout)
+                  failure_timeout=failure_timeout,
+                  cache=cache if protocol in HAVE_A_CACHE else "off")
     faults = CRASHES + COORDINATORS + FOLDERS
     if shape.network == "namespaces":
         faults += PARTITIONS

@@ -21,6 +21,12 @@ class UnderLoad(unittest.TestCase):
         run_round(Shape("lt-occ", "tcp", coordinators=3),
                   faults.COORDINATORS + [faults.kill_node], seed=3)
 
+    def test_holders_of_locks_and_pages_fail(self):
+        run_round(Shape("2pl", "tcp", cache="retained"), [faults.pause_node, faults.kill_node], 6)
+
+    def test_timestamps_outlive_their_node(self):
+        run_round(Shape("to", "shm"), [faults.kill_node], seed=7)
+
     def test_the_network_fails(self):
         if obstacle := Namespaces.obstacle():
             self.skipTest(obstacle)

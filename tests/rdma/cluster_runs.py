@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 from tests.cluster.cluster import BIN, Cluster, is_running, run, wait_until  # noqa: E402
 
-PROTOCOLS = ("pt-occ", "lt-occ", "drtm")
+PROTOCOLS = ("pt-occ", "lt-occ", "drtm", "2pl", "to")
 ATOMICS = ("owner", "nic")
 NODES = ("node-1", "node-2", "node-3")
 FAULT_SECONDS = 5

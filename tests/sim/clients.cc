@@ -137,6 +137,7 @@ void Clients::call(Session& session) {
   loads_ -= loads_ > 0 ? 1 : 0;
   Request request = writing_request(session, draft.program);
   request.procedure = random_.chance(0.3) ? workload::kRunDeclared : workload::kRun;
+  if (random_.chance(0.02)) request.procedure = workload::kRunAlone;
   // The history has a drop erase each row, but it conflicts with no earlier write to one.
   const bool drops =
       std::ranges::count(draft.program.steps, Action::kDropScratch, &Step::action) > 0;

@@ -135,6 +135,7 @@ int main(int argc, char** argv) {
   unsigned nodes = 0;
   unsigned workers = 0;
   std::string protocol;
+  std::string cache;
   std::string faults;
   bool scale = false;
   Flags flags("tactus-sim", "Runs whole clusters from seeds, and checks what their clients saw");
@@ -148,6 +149,8 @@ int main(int argc, char** argv) {
   flags.option("--workers", workers, "Workers, instead of the seed's choice", 1, 8)
       .shown_default("");
   flags.choice("--protocol", protocol, {kProtocolNames.begin(), kProtocolNames.end()},
+               "Instead of the seed's choice");
+  flags.choice("--cache", cache, {kCacheNames.begin(), kCacheNames.end()},
                "Instead of the seed's choice");
   flags.choice("--faults", faults, {"on", "off"}, "Instead of the seed's choice");
   flags.option("--jobs", options.jobs, "Seeds to run at once", 1, kMaxJobs);
@@ -167,6 +170,13 @@ int main(int argc, char** argv) {
   if (nodes != 0) set(overrides.nodes, nodes, "--nodes", nodes);
   if (workers != 0) set(overrides.workers, workers, "--workers", workers);
   if (!protocol.empty()) set(overrides.protocol, ProtocolKind(kind), "--protocol", protocol);
+  const auto scheme = std::ranges::find(kCacheNames, cache) - kCacheNames.begin();
+  if (!cache.empty()) set(overrides.cache, CacheKind(scheme), "--cache", cache);
+  if (overrides.cache.value_or(CacheKind::kOff) != CacheKind::kOff &&
+      !supports_cache(overrides.protocol.value_or(ProtocolKind::kPtOcc))) {
+    fmt::print(stderr, "tactus-sim: {} has no cache; leave out --cache\n", protocol);
+    return kExitUsage;
+  }
   if (!faults.empty()) set(overrides.faults, faults == "on", "--faults", faults);
   if (options.twice) options.replay += " --twice";
 

@@ -216,8 +216,8 @@ void print_scale(const Overrides& overrides) {
       "| Messages/epoch | Messages/idle epoch | Control messages/epoch |\n"
       "|---|---|---|---|---|---|---|---|---|\n",
       workers, kPartitionsPerNode, kSessionsPerNode, 100 * kRemoteChance);
-  for (const ProtocolKind protocol :
-       {ProtocolKind::kPtOcc, ProtocolKind::kLtOcc, ProtocolKind::kDrtm}) {
+  for (size_t kind = 0; kind < kProtocolNames.size(); ++kind) {
+    const auto protocol = static_cast<ProtocolKind>(kind);
     if (overrides.protocol.value_or(protocol) != protocol) continue;
     for (const unsigned nodes :
          overrides.nodes ? std::vector{*overrides.nodes} : std::vector{4U, 16U, 64U}) {

@@ -7,10 +7,24 @@ namespace {
 
 using namespace std::chrono_literals;
 
+// The protocols that have a cache come twice as often, and half of their seeds use it.
+void choose_protocol(Random& random, const Overrides& overrides, ClusterSettings& cluster) {
+  using enum ProtocolKind;
+  using enum CacheKind;
+  const ProtocolKind caching = pick(random, {kPtOcc, kTwoPl});
+  const ProtocolKind any = pick(random, {caching, caching, caching, caching, kLtOcc, kDrtm, kTo});
+  const CacheKind cache =
+      pick(random, {kOff, kOff, kOff, kOff, kPage, kRecord, kRetained, kRetained});
+  cluster.protocol =
+      overrides.protocol.value_or(overrides.cache.value_or(kOff) == kOff ? any : caching);
+  cluster.cache = supports_cache(cluster.protocol) ? overrides.cache.value_or(cache) : kOff;
+  cluster.cache_size = pick<uint64_t>(random, {1 << 10, 8 << 10, 1 << 20, 1 << 20});
+  cluster.cache_lease = pick<Duration>(random, {100us, 1ms, 5ms, 100ms});
+}
+
 void choose_settings(Random& random, const Overrides& overrides, Shape& shape) {
   ClusterSettings& cluster = shape.cluster;
-  cluster.protocol =
-      overrides.protocol.value_or(static_cast<ProtocolKind>(random.below(kProtocolNames.size())));
+  choose_protocol(random, overrides, cluster);
   cluster.workers = overrides.workers.value_or(pick(random, {1U, 1U, 2U, 2U, 3U}));
   cluster.replicas = std::min(shape.nodes, pick(random, {1U, 2U, 2U, 2U, 3U}));
   cluster.partitions = pick(random, {1U, 2U, 3U, 4U, 6U, 12U});
@@ -88,11 +102,11 @@ std::string describe(const Shape& shape) {
   const FabricTraits& traits = shape.network.traits;
   const auto with = [](bool set, std::string_view text) { return set ? text : ""; };
   return fmt::format(
-      "{}, {} nodes of {} workers and {} fibers, {} copies of {} partitions, {} sessions, {} faults"
-      ", replicating {}{}{}{}{}{}{}",
-      kProtocolNames.at(static_cast<size_t>(cluster.protocol)), shape.nodes, cluster.workers,
-      cluster.fibers, cluster.replicas, cluster.partitions, shape.clients.sessions, shape.faults,
-      cluster.replication == ReplicationKind::kValues ? "values" : "operations",
+      "{}, cache {}, {} nodes of {} workers and {} fibers, {} copies of {} partitions, {} sessions"
+      ", {} faults, replicating {}{}{}{}{}{}{}",
+      kProtocolNames.at(raw(cluster.protocol)), kCacheNames.at(raw(cluster.cache)), shape.nodes,
+      cluster.workers, cluster.fibers, cluster.replicas, cluster.partitions, shape.clients.sessions,
+      shape.faults, cluster.replication == ReplicationKind::kValues ? "values" : "operations",
       with(cluster.backup_reads, ", backup reads"), with(traits.one_sided, ", one-sided"),
       with(!traits.cpu_atomics, ", NIC atomics"),
       with(shape.models_rtm && cluster.protocol == ProtocolKind::kDrtm, ", modelled RTM"),

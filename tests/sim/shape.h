@@ -17,11 +17,9 @@ struct Overrides {
   std::optional<unsigned> nodes;
   std::optional<unsigned> workers;
   std::optional<ProtocolKind> protocol;
+  std::optional<CacheKind> cache;
   std::optional<bool> faults;
 };
-
-// By ProtocolKind.
-inline constexpr std::array<std::string_view, 3> kProtocolNames{"pt-occ", "lt-occ", "drtm"};
 
 inline constexpr uint64_t kAmpleMemory = 32 << 20;
 

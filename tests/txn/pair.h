@@ -7,6 +7,7 @@
 
 #include "common/routing.h"
 #include "server/fabric/make_fabric.h"
+#include "server/txn/services.h"
 #include "server/txn/transaction.h"
 
 namespace tactus {
@@ -52,18 +53,24 @@ class Member final : private GateListener {
         owner(writer, history, words, (*host.fabric)->traits().cpu_atomics),
         peers({host.id, *host.arena, mesh->endpoint(0), (*host.fabric)->traits(), gate, epochs,
                scheduler,
-               [this](NodeId, Reader& request, Buffer& reply) {
-                 owner.serve(request.fixed<RequestKind>(), request, reply);
+               [this](NodeId peer, Reader& request, Buffer& reply) {
+                 const auto kind = request.fixed<RequestKind>();
+                 if (kind > RequestKind::kStamp) return services.serve(peer, kind, request, reply);
+                 owner.serve(kind, request, reply);
                },
                [](NodeId, std::string_view) {}}),
         site{settings,  layout, store, history, writer, gate,   epochs,
              scheduler, peers,  words, owner,   random, nullptr},
+        services(site, clock, 0, make_shared_services(settings, layout, cache, [](unsigned) {})),
         txn(site) {
     gate.settle_at(layout.cut());
   }
 
+  ~Member() { scheduler.cancel(); }
+
   void poll() {
     mesh->endpoint(0).poll(peers);
+    services.poll();
     scheduler.run();
   }
 
@@ -98,6 +105,8 @@ class Member final : private GateListener {
   Peers peers;
   Random random{1};
   Site site;
+  CacheMeters cache;
+  Services services;
   Txn txn;
 
  private:

@@ -7,15 +7,12 @@
 #include "server/txn/locking.h"
 #include "server/txn/protocol.h"
 #include "server/txn/region.h"
-#include "tests/txn/pair.h"
+#include "tests/txn/scene.h"
 
 namespace tactus {
 namespace {
 
 using namespace std::chrono_literals;
-
-constexpr TableId kHash = make_table_id(2, IndexKind::kHash);
-constexpr TableId kTree = make_table_id(3, IndexKind::kBtree);
 
 TEST(Scheduler, AFiberMayWaitInsideACatchBlock) {
   Scheduler scheduler(host_clock());
@@ -54,6 +51,27 @@ TEST(Scheduler, CancellingUnwindsWaitingFibersAndStartsNoOthers) {
   scheduler.spawn([] { FAIL() << "started"; });
   scheduler.cancel();
   EXPECT_EQ(token.use_count(), 1);
+}
+
+TEST(Scheduler, ATimedWaitEndsAtItsTimeOrWhenResumedAndOnlyOnce) {
+  ManualClock clock;
+  Scheduler scheduler(clock);
+  int waits = 0;
+  Fiber& fiber = scheduler.spawn([&] {
+    for (; waits < 2; ++waits) scheduler.suspend_until(clock.time + 1h);
+    scheduler.suspend();
+    FAIL() << "an old alarm woke it";
+  });
+  scheduler.run();
+  clock.time += 1min;
+  scheduler.resume(fiber);
+  scheduler.run();
+  EXPECT_EQ(scheduler.due(), clock.time + 1h);
+  clock.time += 1h;
+  scheduler.run();
+  EXPECT_EQ(waits, 2);
+  EXPECT_EQ(scheduler.due(), kNever);
+  EXPECT_FALSE(scheduler.run());
 }
 
 class Words : public testing::Test {

@@ -47,6 +47,16 @@ void add_fabric(const NodeCounters& counters, Exposition& out) {
               counters.round_trips);
 }
 
+void add_cache(const CacheMeters& cache, Exposition& out) {
+  out.counter("tactus_cache_hits_total", "Reads of remote rows that found a copy.",
+              cache.hits.load());
+  out.counter("tactus_cache_misses_total", "Reads of remote rows that found none.",
+              cache.misses.load());
+  out.counter("tactus_cache_outdated_total", "Copies that were dropped as outdated.",
+              cache.recalls.load());
+  out.gauge("tactus_cache_bytes", "Cached pages; at most cache_size.", cache.bytes.load());
+}
+
 }  // namespace
 
 void collect_node_metrics(const Node& node, const ClusterSettings& cluster,
@@ -57,6 +67,7 @@ void collect_node_metrics(const Node& node, const ClusterSettings& cluster,
   add_transactions(counters, readings.measures, out);
   add_epochs(counters, readings, world.clock.now(), out);
   add_fabric(counters, out);
+  if (cluster.cache != CacheKind::kOff) add_cache(node.cache_meters(), out);
   out.gauge("tactus_memory_used_bytes", "Rows, indexes and before-images.",
             world.arena.used_bytes());
   out.gauge("tactus_memory_limit_bytes", "The setting memory_limit.", cluster.memory_limit);

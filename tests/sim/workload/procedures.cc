@@ -216,7 +216,8 @@ void add_procedures(Registry& registry) {
   registry.add_procedure(kRun, run);
   registry.add_procedure(kRunPart, run_part);
   registry.add_procedure(kRunDeclared, run, {.declare = declare});
-  registry.add_procedure(kRunSnapshot, run, {.isolation = ProcedureIsolation::kSnapshot});
+  registry.add_procedure(kRunAlone, run, {.isolation = ProcedureIsolation::kAlone});
+  registry.add_procedure(kRunSnapshot, run, {ProcedureIsolation::kSnapshot, declare});
   registry.add_procedure(kRunReadOnly, run, {.isolation = ProcedureIsolation::kReadOnly});
   registry.add_procedure(kDump, dump);
 }

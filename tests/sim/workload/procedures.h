@@ -15,6 +15,7 @@ inline constexpr std::string_view kSetUp = "sim.set_up";
 // These take an encoded Program. What it saw is their result, or part of their abort's message.
 inline constexpr std::string_view kRun = "sim.run";
 inline constexpr std::string_view kRunDeclared = "sim.run_declared";
+inline constexpr std::string_view kRunAlone = "sim.run_alone";
 inline constexpr std::string_view kRunSnapshot = "sim.run_snapshot";
 inline constexpr std::string_view kRunReadOnly = "sim.run_read_only";
 

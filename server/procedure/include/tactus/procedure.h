@@ -115,11 +115,16 @@ enum class ProcedureIsolation : uint8_t {
   // Reads a committed snapshot and may not write. Strictly serializable; never conflicts, never
   // holds up a writer, and reads local backups.
   kReadOnly,
+  // Serializable. Under two-phase locking it first takes every partition exclusively, so it waits
+  // for all other transactions and they for it. Other protocols treat it as kSerializable.
+  kAlone,
 };
 
 struct ProcedureOptions {
   ProcedureIsolation isolation = ProcedureIsolation::kSerializable;
   // A hint, which may name too few rows or too many: they are fetched together before the run.
+  // Two-phase locking locks them then, in order, so a call that uses no others never loses a
+  // conflict.
   void (*declare)(Declaration& rows, Args args) = nullptr;
 };
 

@@ -1,0 +1,102 @@
+// A node's locks under two-phase locking: who holds what, and who may wait for whom.
+#pragma once
+
+#include <absl/container/flat_hash_map.h>
+#include <absl/container/inlined_vector.h>
+
+#include <array>
+#include <atomic>
+#include <functional>
+#include <mutex>
+#include <vector>
+
+#include "common/clock.h"
+#include "server/txn/locks/lock_mode.h"
+
+namespace tactus {
+
+// A transaction, as it asks for a lock.
+//
+// Most follow wait-die: one waits only for younger ones, and otherwise is refused. An `ordered`
+// transaction first takes locks in the one global order, and meanwhile waits for anybody. That
+// closes no cycle, because nobody waits for an ordered transaction except in that order.
+struct Contender {
+  uint64_t id = 0;      // The run's lock word.
+  Duration born{};      // When its call first ran, so that each retry is older than the rest.
+  Duration patience{};  // How long one wait may last.
+  uint32_t ordered = 0;
+  uint32_t in_order = 0;  // This request is.
+};
+
+// Thread-safe. Waiters are served in their order of arrival, after holders that want more.
+class LockTable {
+ public:
+  enum class Verdict : uint8_t { kGranted, kWaiting, kRefused };
+
+  struct Answer {
+    Verdict verdict = Verdict::kGranted;
+    LockMode before = 0;  // What the contender held.
+  };
+
+  // Where to say that a wait is over.
+  struct Waiter {
+    unsigned worker = 0;
+    uint64_t ticket = 0;
+  };
+
+  // `wake` is called on any thread, when take_ended() has something for a worker.
+  LockTable(unsigned workers, std::function<void(unsigned worker)> wake);
+
+  // Adds to the rights that the contender holds. After kWaiting, end_wait() must follow.
+  Answer request(const LockName& name, LockMode mode, const Contender& contender, Waiter waiter);
+
+  // Withdraws the request if it still waits, and says whether it was granted.
+  bool end_wait(const LockName& name, LockMode mode, uint64_t id);
+
+  // Returns the rights that are left.
+  LockMode release(const LockName& name, LockMode rights, uint64_t id);
+
+  // All the rights that anybody holds.
+  LockMode held(const LockName& name) const;
+
+  // The tickets whose requests have been granted or refused since the last call.
+  std::vector<uint64_t> take_ended(unsigned worker);
+
+ private:
+  struct Entry {
+    uint64_t id = 0;
+    Duration born{};
+    uint64_t ticket = 0;
+    uint8_t worker = 0;
+    bool ordered = false;
+    bool in_order = false;
+    LockMode held = 0;
+    LockMode wanted = 0;
+  };
+  using Queue = absl::InlinedVector<Entry, 1>;
+  using Queues = absl::flat_hash_map<LockName, Queue, LockName::Hash>;
+
+  struct alignas(64) Shard {
+    mutable std::mutex mutex;
+    Queues queues;
+  };
+
+  struct alignas(64) Mailbox {
+    std::atomic<bool> has_mail = false;
+    std::mutex mutex;
+    std::vector<uint64_t> tickets;
+  };
+
+  static constexpr size_t kShards = 64;
+
+  static size_t shard_of(const LockName& name) { return (LockName::Hash()(name) >> 32) % kShards; }
+  static Verdict judge(const Queue& queue, const Entry& entry);
+  void settle(Queues& queues, Queues::iterator place);
+  void notify(const Entry& entry);
+
+  std::array<Shard, kShards> shards_;
+  std::vector<Mailbox> mailboxes_;
+  std::function<void(unsigned)> wake_;
+};
+
+}  // namespace tactus

@@ -10,6 +10,7 @@
 #include <csignal>
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 #include <map>
 
 #include "client/cli/host.h"
@@ -152,6 +153,19 @@ std::optional<pid_t> Daemon::pid() const {
   if (!holder) return std::nullopt;
   const Result<std::string> program = read_text_file(fmt::format("/proc/{}/comm", *holder));
   return program.ok() && program->starts_with("tactus-") ? holder : std::nullopt;
+}
+
+std::set<std::string> Daemon::outdated_code() const {
+  constexpr std::string_view kUnlinked = " (deleted)";
+  std::set<std::string> files;
+  std::ifstream mappings(fmt::format("/proc/{}/maps", pid().value_or(0)));
+  for (std::string line; std::getline(mappings, line);) {
+    const size_t start = line.find('/');
+    if (start == std::string::npos || !line.ends_with(kUnlinked)) continue;
+    const fs::path file = line.substr(start, line.size() - start - kUnlinked.size());
+    if (file.extension() == ".so" || file == command_.front()) files.insert(file);
+  }
+  return files;
 }
 
 Result<void> Daemon::start() {

@@ -4,6 +4,7 @@
 #include <sys/types.h>
 
 #include <optional>
+#include <set>
 #include <span>
 #include <string>
 #include <vector>
@@ -35,6 +36,9 @@ class Daemon {
 
   // Nothing unless it is running.
   std::optional<pid_t> pid() const;
+
+  // Its program and its plugins, as far as they have been replaced or removed since it loaded them.
+  std::set<std::string> outdated_code() const;
 
   // Starts it in a session of its own, so that it outlives this process and its terminal.
   Result<void> start();

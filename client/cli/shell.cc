@@ -2,6 +2,7 @@
 
 #include <editline/readline.h>
 #include <langinfo.h>
+#include <termios.h>
 #include <unistd.h>
 
 #include <clocale>
@@ -85,6 +86,7 @@ class Terminal {
     rl_readline_name = "tactus";
     rl_completion_entry_function = complete;
     using_history();
+    rl_parse_and_bind("bind ^C em-kill-line");
     stifle_history(kHistoryLines);
     if (const char* home = std::getenv("HOME")) history_ = std::string(home) + "/.tactus_history";
     if (!history_.empty()) read_history(history_.c_str());
@@ -93,7 +95,7 @@ class Terminal {
 
   Line read(size_t depth) {
     const std::string prompt = depth == 0 ? "tactus> " : fmt::format("tactus[{}]> ", depth);
-    char* typed = readline(prompt.c_str());
+    char* typed = read_with_ctrl_c_as_a_key(prompt);
     if (typed == nullptr) {
       std::puts("");
       return std::nullopt;
@@ -108,6 +110,18 @@ class Terminal {
   }
 
  private:
+  // So that it drops the line and keeps the transaction. While a command runs it is still a signal.
+  static char* read_with_ctrl_c_as_a_key(const std::string& prompt) {
+    termios usual{};
+    if (tcgetattr(STDIN_FILENO, &usual) != 0) return readline(prompt.c_str());
+    termios editing = usual;
+    editing.c_cc[VINTR] = _POSIX_VDISABLE;
+    tcsetattr(STDIN_FILENO, TCSANOW, &editing);
+    char* typed = readline(prompt.c_str());
+    tcsetattr(STDIN_FILENO, TCSANOW, &usual);
+    return typed;
+  }
+
   // Gives the command number `place` among those that begin with `prefix`.
   static char* complete(const char* prefix, int place) {
     for (const std::string& name : Session::command_names()) {

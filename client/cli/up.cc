@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cctype>
 #include <filesystem>
+#include <set>
 
 #include "client/cli/cluster_folder.h"
 #include "client/cli/issuing.h"
@@ -264,6 +265,17 @@ std::string describe_running(const ClusterFolder& folder, const Settings& settin
   return text;
 }
 
+// Whoever has just rebuilt a plugin would otherwise take "healthy" to mean that it is loaded.
+void warn_of_outdated_code(const ClusterFolder& folder, const Settings& settings) {
+  std::set<std::string> files;
+  for (const Daemon& daemon : folder.daemons(settings)) files.merge(daemon.outdated_code());
+  if (files.empty()) return;
+  for (const std::string& file : files) {
+    fmt::print(stderr, "warning: {} has changed, and the cluster still runs the old one\n", file);
+  }
+  fmt::print(stderr, "To load what is new, run 'tactus down --dir {}' first.\n", folder.dir());
+}
+
 }  // namespace
 
 Result<std::string> bring_up(const UpRequest& request) {
@@ -274,6 +286,7 @@ Result<std::string> bring_up(const UpRequest& request) {
   TACTUS_TRY_ASSIGN(const ClusterFolder folder, ClusterFolder::open(request.dir, true));
   TACTUS_TRY(start(folder, request));
   TACTUS_TRY_ASSIGN(const Settings settings, as_failure(folder.load()));
+  warn_of_outdated_code(folder, settings);
   return describe_running(folder, settings);
 }
 

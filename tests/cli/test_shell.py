@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import select
+import shutil
 import subprocess
 import unittest
 
@@ -181,7 +182,8 @@ class ShellTest(unittest.TestCase):
     def test_a_terminal_has_help_editing_and_history(self):
         ours, theirs = pty.openpty()
         self.addCleanup(os.close, ours)
-        shell = subprocess.Popen([BIN / "tactus", "shell", "--cluster", self.cluster.address],
+        shell = subprocess.Popen([shutil.which("setsid"), "--ctty", BIN / "tactus", "shell",
+                                  "--cluster", self.cluster.address],
                                  stdin=theirs, stdout=theirs, stderr=theirs,
                                  env={"HOME": self.cluster.dir, "TERM": "xterm"})
         self.addCleanup(shell.wait)
@@ -202,9 +204,12 @@ class ShellTest(unittest.TestCase):
         type_and_wait("dd t é 2\x01a\n", "ok", "tactus> ")  # Ctrl-A goes to the line's start.
         type_and_wait("\x10\n", "ok", "tactus> ")  # Ctrl-P recalls it.
         type_and_wait("beg\t\n", "tactus[1]> ")
+        type_and_wait("add t é 100", "100")
+        type_and_wait("\x03add t é 3\n", "ok", "tactus[1]> ")  # Ctrl-C drops only the line.
+        type_and_wait("commit\n", "ok", "tactus> ")
         type_and_wait("quit\n")
         self.assertEqual(shell.wait(), 0)
-        self.converse(("get t é", value("4")))
+        self.converse(("get t é", value("7")))
         self.assertIn("help", (self.cluster.dir / ".tactus_history").read_text())
 
 

@@ -2,12 +2,16 @@
 
 import json
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
 import unittest
 
 from tests.cluster.cluster import BIN, Cluster, is_running, run, wait_until
+
+PLUGIN = BIN.parent / "tests/procedure/plugins/loader_plugin.so"
 
 
 def processes_in(folder):
@@ -129,6 +133,19 @@ class UpTest(ProgramTest):
         self.assertEqual((ran.returncode, ran.stderr), (0, ""))
         checked = run("tactus", "config", "check", "--dir", folder)
         self.assertIn("daemon-127.0.0.1.pem", checked.stdout)
+
+    def test_up_warns_while_a_rebuilt_plugin_is_not_loaded(self):
+        plugin = self.cluster.dir / "my plugin.so"
+        shutil.copy(PLUGIN, plugin)
+        self.cluster.up("--nodes", 1, "--set", f"plugins={plugin}")
+        self.assertNotIn("warning", self.cluster.try_up().stderr)
+        plugin.unlink()  # As a linker does.
+        shutil.copy(PLUGIN, plugin)
+        ran = self.cluster.try_up()
+        self.assertEqual(ran.returncode, 0)
+        self.assertEqual(re.findall("warning: (.*) has changed", ran.stderr), [str(plugin)])
+        self.cluster.down()
+        self.assertNotIn("warning", self.cluster.try_up().stderr)
 
     def test_status_has_no_figures_for_a_node_that_is_down(self):
         os.kill(self.cluster.up().status()["nodes"][1]["pid"], signal.SIGKILL)

@@ -1,4 +1,3 @@
-pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET GLOBAL libxxhash)
 find_library(TACTUS_ROCKSDB rocksdb REQUIRED)
 
 tactus_library(durable

@@ -1,5 +1,6 @@
 """The installed tree and the Debian packages, used where the checkout cannot be seen."""
 
+import os
 import re
 import shutil
 import tempfile
@@ -102,6 +103,34 @@ class Packages(unittest.TestCase):
         for name in ("tactus", "libtactus0.1"):
             files = output_of("dpkg-query", "--listfiles", *providers_of(depends[name])).split()
             self.assertLessEqual(needed[name], {Path(file).name for file in files}, name)
+
+
+@unittest.skipUnless(shutil.which("apt-cache") and (BUILD / "build.ninja").exists(),
+                     "this is not Debian, or not Ninja")
+class ListsOfPackages(unittest.TestCase):
+    """This machine has more than they name, so a build that succeeds here says nothing of them."""
+
+    def assert_has_the_headers(self, packages: list[str], objects: str) -> None:
+        """`objects` matches the start of the object files' paths."""
+        headers = {os.path.normpath(header)
+                   for record in output_of("ninja", "-C", BUILD, "-t", "deps").split("\n\n")
+                   if re.match(objects, record)
+                   for header in re.findall(r"^ +(/usr/(?:include|lib)/.*)", record, re.M)}
+        self.assertIn("/usr/include/xxhash.h", headers)
+        needed = output_of("apt-cache", "depends", "--recurse", "--important", *packages)
+        files = output_of("dpkg-query", "--listfiles",
+                          *providers_of(set(re.findall(r"^\w\S*", needed, re.M))))
+        self.assertEqual(headers - set(files.splitlines()), set())
+
+    def test_the_manuals_list_is_enough_for_fetch_content(self) -> None:
+        section = (ROOT / "docs/installing.md").read_text().partition("## FetchContent")[2]
+        command = re.findall(r"apt-get install (.*?)```", section, re.S)[0]
+        self.assert_has_the_headers(command.replace("\\", "").split(),
+                                    "proto/|common/|client/CMakeFiles/|server/procedure/")
+
+    def test_the_build_list_is_enough_for_the_programs(self) -> None:
+        listed = output_of("bash", "-c", "source deploy/common.sh; packages_for build", cwd=ROOT)
+        self.assert_has_the_headers(listed.split(), "(?!tests/)")
 
 
 if __name__ == "__main__":

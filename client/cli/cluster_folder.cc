@@ -64,14 +64,18 @@ Result<void> ClusterFolder::change(const Settings& before, const Settings& after
 }
 
 std::vector<Daemon> ClusterFolder::daemons(const Settings& settings) const {
+  return daemons_in(dir_, settings);
+}
+
+std::vector<Daemon> daemons_in(const std::string& dir, const Settings& settings) {
   std::vector<Daemon> all;
   const size_t coordinators = settings.coordinators.size();
   all.reserve(coordinators + settings.nodes.size());
   for (size_t i = 0; i < coordinators; ++i) {
-    all.push_back(Daemon::coordinator(dir_, settings.coordinators[i], i + 1, coordinators));
+    all.push_back(Daemon::coordinator(dir, settings.coordinators[i], i + 1, coordinators));
   }
   for (const NodeSettings& node : settings.nodes) {
-    all.push_back(Daemon::node(dir_, node, settings.cluster.fabric));
+    all.push_back(Daemon::node(dir, node, settings.cluster.fabric));
   }
   return all;
 }

@@ -41,6 +41,9 @@ class ClusterFolder {
   Descriptor turn_;
 };
 
+// As ClusterFolder::daemons(), for a caller that only looks, and so needs no turn.
+std::vector<Daemon> daemons_in(const std::string& dir, const Settings& settings);
+
 // A node on loopback, with the lowest of the cluster's ports that nothing in `settings` has.
 Result<NodeSettings> plan_local_node(const Settings& settings, unsigned id);
 

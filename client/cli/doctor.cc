@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/statfs.h>
 #include <unistd.h>
 
@@ -194,7 +195,16 @@ Finding examine_sync(const std::string& folder, bool in_memory) {
   return {kWarning, "sync time", fact, "every commit waits for a sync; put data_dir on an SSD"};
 }
 
-void examine_disk(const ClusterSettings& cluster, const std::string& folder, Findings& findings) {
+bool on_one_disk(const std::string& first, const std::string& second) {
+  struct stat one{};
+  struct stat other{};
+  return stat(first.c_str(), &one) == 0 && stat(second.c_str(), &other) == 0 &&
+         one.st_dev == other.st_dev;
+}
+
+// `nodes` is how many keep their data on this folder's disk.
+void examine_disk(const ClusterSettings& cluster, const std::string& folder, size_t nodes,
+                  Findings& findings) {
   struct statfs disk{};
   if (statfs(folder.c_str(), &disk) != 0) {
     findings.push_back({kFailure, "disk space", io_error("examine", folder).message,
@@ -203,12 +213,13 @@ void examine_disk(const ClusterSettings& cluster, const std::string& folder, Fin
   }
   const uint64_t free = disk.f_bavail * disk.f_frsize;
   // A checkpoint, the one that replaces it, and the log between them.
-  const uint64_t wanted = 3 * memory_limit_in_force(cluster);
+  const uint64_t wanted = 3 * nodes * memory_limit_in_force(cluster);
   Finding space{kOk, "disk space", fmt::format("{} free in {}", approximate_size(free), folder)};
   if (free < wanted) {
     space.verdict = free < (uint64_t{64} << 20) ? kFailure : kWarning;
-    space.mend = fmt::format("a full node needs about {}; make room, or lower memory_limit",
-                             approximate_size(wanted));
+    space.mend =
+        fmt::format("{} full node(s) on this disk need about {}; make room, or lower memory_limit",
+                    nodes, approximate_size(wanted));
   }
   findings.push_back(space);
   findings.push_back(
@@ -227,19 +238,24 @@ bool is_elsewhere(const std::string& address) {
   return !listen.ok() && listen.error().code == ErrorCode::kNotFound;
 }
 
-void examine_ports(const std::vector<std::string>& addresses, Findings& findings) {
+void examine_ports(const std::vector<std::string>& addresses, const std::set<std::string>& own,
+                   Findings& findings) {
   std::vector<std::string> free;
+  std::vector<std::string> served;
   std::vector<std::string> busy;
   for (const std::string& address : addresses) {
     const Result<void> listen = check_can_listen(address);
-    if (listen.ok() || listen.error().code == ErrorCode::kUnavailable) {
-      (listen.ok() ? free : busy).push_back(address);
+    if (listen.ok()) {
+      free.push_back(address);
+    } else if (listen.error().code == ErrorCode::kUnavailable) {
+      (own.contains(address) ? served : busy).push_back(address);
     } else {
       findings.push_back(
           {kFailure, "ports", listen.error().message, "correct the address in cluster.toml"});
     }
   }
   if (!free.empty()) findings.push_back({kOk, "ports", "free: " + join(free, " ")});
+  if (!served.empty()) findings.push_back({kOk, "ports", "this cluster's: " + join(served, " ")});
   if (busy.empty()) return;
   findings.push_back({kWarning, "ports", "in use: " + join(busy, " "),
                       "unless this cluster is running, find the user with 'ss -ltnp' and stop it, "
@@ -268,6 +284,15 @@ Finding examine_plugin(const std::string& path) {
           "copy it to this host, readable by the node's user"};
 }
 
+std::set<std::string> addresses_being_served(const std::string& config, const Settings& settings) {
+  std::error_code unknown;
+  std::set<std::string> addresses;
+  for (const Daemon& daemon : daemons_in(fs::absolute(config, unknown).parent_path(), settings)) {
+    if (daemon.pid()) addresses.insert(daemon.addresses().begin(), daemon.addresses().end());
+  }
+  return addresses;
+}
+
 }  // namespace
 
 std::vector<Finding> examine_rdma(const std::string& devices, bool needed) {
@@ -294,20 +319,19 @@ std::vector<Finding> examine_host(const DoctorRequest& request) {
   const ClusterSettings& cluster = request.cluster;
   std::vector<std::string> addresses;
   std::vector<std::string> fabric_addresses;
-  std::set<std::string> folders;
+  std::vector<std::string> folders;  // One for each node.
   for (const CoordinatorSettings& coordinator : request.coordinators) {
     if (is_elsewhere(coordinator.address)) continue;
     addresses.insert(addresses.end(), {coordinator.address, coordinator.http_address});
   }
-  size_t nodes = 0;
   for (const NodeSettings& node : request.nodes) {
     if (!request.must_be_here && is_elsewhere(node.address)) continue;
-    ++nodes;
     addresses.insert(addresses.end(), {node.address, node.http_address});
     if (cluster.fabric == FabricKind::kTcp) fabric_addresses.push_back(node.fabric_address);
-    folders.insert(nearest_existing(node.data_dir));
+    folders.push_back(nearest_existing(node.data_dir));
   }
   std::erase(addresses, "");
+  const size_t nodes = folders.size();
   if (nodes == 0) {
     return {{kFailure, "ports", "no node in the settings has an address of this host",
              "run this on a node's host, or correct the addresses"}};
@@ -325,20 +349,31 @@ std::vector<Finding> examine_host(const DoctorRequest& request) {
   if (!cluster.credentials.empty()) findings.push_back(examine_credentials(cluster, addresses));
   for (const std::string& plugin : cluster.plugins) findings.push_back(examine_plugin(plugin));
   addresses.insert(addresses.end(), fabric_addresses.begin(), fabric_addresses.end());
-  examine_ports(addresses, findings);
-  for (const std::string& folder : folders) examine_disk(cluster, folder, findings);
+  examine_ports(addresses, request.own_addresses, findings);
+  for (const std::string& folder : std::set(folders.begin(), folders.end())) {
+    const auto shares = [&folder](const std::string& other) { return on_one_disk(folder, other); };
+    examine_disk(cluster, folder, std::ranges::count_if(folders, shares), findings);
+  }
   return findings;
 }
 
 Result<DoctorRequest> plan_examination(const std::string& config, unsigned node) {
   Settings settings{.coordinators = {{fmt::format("127.0.0.1:{}", kDefaultPort)}}};
+  std::set<std::string> own;
   if (config.empty()) {
     TACTUS_TRY_ASSIGN(settings.nodes.emplace_back(), plan_local_node(settings, 1));
   } else {
     TACTUS_TRY_ASSIGN(settings, load_settings(config));
+    own = addresses_being_served(config, settings);
   }
-  if (node == 0) return DoctorRequest{settings.cluster, settings.nodes, settings.coordinators};
-  DoctorRequest request{.cluster = settings.cluster, .nodes = settings.nodes, .must_be_here = true};
+  DoctorRequest request{.cluster = settings.cluster,
+                        .nodes = settings.nodes,
+                        .must_be_here = node != 0,
+                        .own_addresses = std::move(own)};
+  if (node == 0) {
+    request.coordinators = settings.coordinators;
+    return request;
+  }
   std::erase_if(request.nodes, [node](const NodeSettings& one) { return raw(one.id) != node; });
   if (!request.nodes.empty()) return request;
   return Error{ErrorCode::kInvalidArgument, fmt::format("there is no [[node]] with id = {}", node)};

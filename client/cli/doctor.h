@@ -1,6 +1,7 @@
 // tactus doctor: whether this host is fit to run a node.
 #pragma once
 
+#include <set>
 #include <string>
 #include <vector>
 
@@ -25,6 +26,7 @@ struct DoctorRequest {
   std::vector<NodeSettings> nodes;
   std::vector<CoordinatorSettings> coordinators;
   bool must_be_here = false;  // The user named the node, so another host's address is a failure.
+  std::set<std::string> own_addresses;  // Those of the cluster's daemons that are running here.
 };
 
 // For a cluster.toml, or if `config` is empty for one default node. A `node` of zero is any.

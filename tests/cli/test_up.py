@@ -111,6 +111,20 @@ class UsageTest(ProgramTest):
         config.write_text("\n" + text.replace("memory", "memroy"))
         self.assert_fails(run("tactus", "config", "check", config), 1, "mine.toml:2: unknown")
 
+    def test_doctor_adds_up_the_nodes_that_share_a_disk(self):
+        if shutil.disk_usage(self.cluster.dir).free >= 3 << 40:
+            self.skipTest("this disk has room for the largest node")
+        config = self.cluster.dir / "mine.toml"
+        config.write_text(
+            f'memory_limit = "1TiB"\n[[coordinator]]\naddress = "{self.cluster.address}"\n'
+            'data_dir = "c"\n' + "".join(
+                f'[[node]]\nid = {n}\ndata_dir = "n{n}"\n'
+                f'address = "127.0.0.1:{self.cluster.port + n}"\n' for n in (1, 2, 3)))
+        (self.cluster.dir / "n1").mkdir()
+        for flags, needs in (([], [("3", "9.0 TiB")] * 2), (["--id", 2], [("1", "3.0 TiB")])):
+            said = run("tactus", "doctor", "--config", config, *flags).stdout
+            self.assertEqual(re.findall(r"(\d) full node.* need about (.*);", said), needs)
+
 
 class UpTest(ProgramTest):
     def fill(self):
@@ -133,6 +147,16 @@ class UpTest(ProgramTest):
         self.assertEqual((ran.returncode, ran.stderr), (0, ""))
         checked = run("tactus", "config", "check", "--dir", folder)
         self.assertIn("daemon-127.0.0.1.pem", checked.stdout)
+
+    def test_doctor_tells_the_clusters_own_ports_from_a_strangers(self):
+        self.cluster.up("--nodes", 1)
+        said = run("tactus", "doctor", "--dir", self.cluster.dir).stdout
+        self.assertRegex(said, f"ok +ports +this cluster's: {self.cluster.address} ")
+        self.assertNotIn("in use", said)
+        self.cluster.down()
+        with socket.create_server(("127.0.0.1", self.cluster.port)):
+            said = run("tactus", "doctor", "--dir", self.cluster.dir).stdout
+        self.assertRegex(said, f"warning +ports +in use: {self.cluster.address}\n")
 
     def test_up_warns_while_a_rebuilt_plugin_is_not_loaded(self):
         plugin = self.cluster.dir / "my plugin.so"

@@ -1,7 +1,7 @@
 """Runs the playbook against three fresh Debian hosts, with the packages, systemd and ssh.
 
-It takes minutes, root, a Debian mirror, and the packages debootstrap, systemd-container and
-openssh-client, so ctest does not run it:
+It takes minutes, root, a Debian mirror, and besides the tests' packages debootstrap,
+systemd-container and openssh-client, so ctest does not run it:
 
     deploy/package.sh && python3 -m tests.deploy.rehearse
 """
@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -21,8 +22,8 @@ from pathlib import Path
 from tests.cluster.cluster import BIN, Reply, wait_until
 from tests.deploy.containers import booted, prepare_image
 from tests.faults.network import HUB, Namespaces
-from tests.faults.processes import Dialogue
-from tests.install.tutorial import check_outputs, output_of, read_tutorial, script_of
+from tests.faults.processes import Dialogue, end, spawn
+from tests.install.tutorial import ROOT, check_outputs, output_of, read_tutorial, script_of
 
 HOSTS = [HUB, "second", "third"]  # They get the addresses that cluster.toml has.
 OPERATOR = "operator"
@@ -34,6 +35,7 @@ class Operator:
     def __init__(self, folder: Path, packages: list[Path], network: Namespaces) -> None:
         self.folder, self.network = folder, network
         self.site = folder / "site"
+        self.services = ExitStack()
         for package in packages:
             output_of("dpkg-deb", "--extract", package, folder / "unpacked")
         shutil.copytree(folder / "unpacked/usr/share/tactus/deploy", self.site)
@@ -42,7 +44,7 @@ class Operator:
         (folder / "ssh_config").write_text(
             f"User root\nIdentityFile {folder}/key\nUserKnownHostsFile {folder}/known_hosts\n"
             "StrictHostKeyChecking accept-new\nBatchMode yes\nLogLevel ERROR\n"
-            f"ControlMaster auto\nControlPersist 5s\nControlPath {folder}/%h\n")
+            f"ControlMaster auto\nControlPersist 5s\nControlPath {folder}/%r@%h\n")
         self.prefix = [
             *network.enter(OPERATOR), "env", "-i", f"PATH={folder}/unpacked/usr/bin:/usr/bin",
             f"HOME={folder}", f"ANSIBLE_HOME={folder}/ansible", "LC_ALL=C.UTF-8",
@@ -57,6 +59,18 @@ class Operator:
 
     def on(self, host: str, script: str) -> str:
         return self.run(*self.ssh(host), script)
+
+    def send(self, host: str, path: str, text: str) -> None:
+        subprocess.run([*self.prefix, *self.ssh(host), f"cat >{path}"], input=text, text=True,
+                       check=True)
+
+    def start(self, *command: str) -> None:
+        """On this machine, until `services` is closed."""
+        self.services.callback(end, spawn([*self.prefix, *command],
+                                          self.folder / f"{command[0]}.log"))
+
+    def export(self, assignment: str) -> None:
+        self.prefix.append(assignment)
 
     def answers(self, host: str) -> bool:
         return subprocess.run([*self.prefix, *self.ssh(host), "true"], stdin=subprocess.DEVNULL,
@@ -123,6 +137,14 @@ def deploy(operator: Operator) -> None:
     assert operator.on("second", "ls /etc/tactus/*.pem") == "/etc/tactus/daemon.pem\n"
 
 
+def use_sudo_from_now_on(operator: Operator) -> None:
+    for host in HOSTS:
+        operator.on(host, """set -e; apt-get install --yes sudo; useradd -m deployer
+            install -D -m 0644 .ssh/authorized_keys ~deployer/.ssh/authorized_keys
+            echo 'deployer ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/deployer""")
+    operator.edit("ansible/inventory.yml", "ansible_user: root", "ansible_user: deployer")
+
+
 def change_nothing(operator: Operator) -> None:
     before = operator.pids()
     assert changes(operator.play()) == 0
@@ -148,6 +170,39 @@ def restart_after_a_crash(operator: Operator) -> None:
     operator.on("third", f"kill -KILL {killed}")
     wait_until(lambda: (status := operator.status())["healthy"]
                and status["nodes"][2]["pid"] != killed, "systemd to restart the node")
+
+
+def raise_alerts(operator: Operator) -> None:
+    def labels(query: str, name: str) -> list[str]:
+        time.sleep(1)
+        ran = subprocess.run([*operator.prefix, "promtool", "query", "instant", "--format=json",
+                              "http://127.0.0.1:9090", query], capture_output=True, text=True)
+        return sorted(each["metric"][name] for each in json.loads(ran.stdout or "[]"))
+
+    operator.edit("prometheus/prometheus.yml", "/etc/prometheus/tactus-",
+                  f"{operator.site}/credentials/")
+    operator.edit("prometheus/prometheus.yml", "15s", "2s\n  evaluation_interval: 2s")
+    operator.start("prometheus", f"--config.file={operator.site}/prometheus/prometheus.yml",
+                   f"--storage.tsdb.path={operator.folder}/series",
+                   "--web.listen-address=127.0.0.1:9090")
+    wait_until(lambda: len(labels("up == 1", "instance")) == 4, "Prometheus to scrape each daemon")
+    operator.on("third", "systemctl stop tactus-node@3")
+    wait_until(lambda: labels('ALERTS{alertstate="firing"}', "alertname")
+               == ["TactusDaemonUnreachable", "TactusNodeDown"], "the two alerts")
+    operator.play()
+    wait_until(lambda: not labels('ALERTS{alertstate="firing"}', "alertname"), "the alerts to end")
+    operator.services.close()
+
+
+def turn_tls_off_and_on(operator: Operator) -> None:
+    secured, insecure = 'credentials = "/etc/tactus/daemon.pem"', "allow_insecure_network = true"
+    for old, new, credentials in ((secured, insecure, ""),
+                                  (insecure, secured, f"{operator.site}/credentials/admin.pem")):
+        operator.edit("cluster.toml", old, new)
+        assert "tactus_allow_downtime" in operator.play(succeeds=False)
+        operator.play("-e", "tactus_allow_downtime=true")
+        operator.export(f"TACTUS_CREDENTIALS={credentials}")
+        assert operator.run("tactus", "get", "notes", "key") == "kept\n"
 
 
 def add_a_plugin(operator: Operator) -> None:
@@ -187,8 +242,7 @@ def follow_the_tutorial(operator: Operator) -> None:
     operator.on("third", "apt-get install --yes /srv/libtactus*.deb jq && useradd -m reader")
     files, steps = read_tutorial()
     for name, text in (files | {"steps.sh": script_of(steps)}).items():
-        subprocess.run([*operator.prefix, *operator.ssh("third"), f"cat >/home/reader/{name}"],
-                       input=text, text=True, check=True)
+        operator.send("third", f"/home/reader/{name}", text)
     check_outputs(steps, operator.on("third", "su - reader -c 'bash steps.sh'"))
 
 
@@ -201,6 +255,51 @@ def purge(operator: Operator) -> None:
     assert "TACTUS" in operator.on("second", "ls /var/lib/tactus/node-2")
 
 
+def install_by_hand(operator: Operator) -> None:
+    """The purged host returns by the manual's commands, which are node 1's."""
+    section = (ROOT / "docs/deployment.md").read_text().partition("## By hand")[2]
+    commands = re.findall(r"```sh\n(.*?)```", section, re.S)[0]
+    commands = re.sub(r".*tactus-coordinator@.*\n", "", commands)
+    for file in (operator.site / "cluster.toml",
+                 operator.site / "credentials/daemon-198.51.100.2.pem"):
+        operator.send("second", f"/srv/{file.name}", file.read_text())
+    operator.on("second", "set -e; rm /etc/tactus/cluster.toml /etc/tactus/daemon.pem; cd /srv\n"
+                + commands.replace("100.1.pem", "100.2.pem").replace("node@1", "node@2"))
+    wait_until(lambda: operator.status()["healthy"], "the node to rejoin")
+
+
+def move_to_three_coordinators(operator: Operator) -> None:
+    """A cluster cannot take to etcd, so this is a new one, filled from a backup."""
+    operator.run("tactus", "backup", "all.backup")
+    for host in HOSTS:
+        operator.on(host, "systemctl kill --signal=INT 'tactus-*'; "
+                          "systemctl stop 'tactus-*' && rm -r /var/lib/tactus/*")
+    here = operator.network.address(OPERATOR)
+    keys = operator.site / "etcd-keys"
+    operator.run("tactus", "credentials", "init", keys, "--host", here)
+    shutil.copy(keys / "admin.pem", operator.site / "credentials/etcd.pem")
+    operator.start("etcd", f"--data-dir={operator.folder}/etcd", "--client-cert-auth",
+                   f"--listen-client-urls=https://{here}:2379",
+                   f"--advertise-client-urls=https://{here}:2379",
+                   f"--cert-file={keys}/daemon-{here}.pem", f"--key-file={keys}/daemon-{here}.pem",
+                   f"--trusted-ca-file={keys}/authority.crt")
+    addresses = [f"{operator.network.address(host)}:7450" for host in HOSTS]
+    operator.edit("cluster.toml", "#etcd_credentials", f'etcd = ["{here}:2379"]\netcd_credentials')
+    operator.edit("cluster.toml", "[[node]]\nid = 1", "".join(
+        f'[[coordinator]]\naddress = "{each}"\n' for each in addresses[1:]) + "[[node]]\nid = 1")
+    operator.export("TACTUS_CLUSTER=" + ",".join(addresses))
+    operator.play()
+    operator.run("tactus", "restore", "all.backup")
+    assert operator.run("tactus", "get", "notes", "key") == "kept\n"
+
+    before = operator.pids()
+    assert len(before) == 6
+    operator.edit("cluster.toml", '"2GiB"', '"3GiB"')
+    with operator.counting():
+        operator.play()
+    assert all(old != new for old, new in zip(before, operator.pids(), strict=True))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--image", type=Path, default=BIN.parent / "debian-image",
@@ -209,20 +308,23 @@ def main() -> None:
     packages = sorted((BIN.parent / "packages").glob("*.deb"))
     if not packages:
         parser.error("there are no packages; run deploy/package.sh")
-    prepare_image(image, packages, tools=["jq"])
+    prepare_image(image, packages, tools=["jq", "sudo"])
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tactus-test-")))
         network = Namespaces([*HOSTS[1:], OPERATOR])
         stack.callback(network.close)
         operator = Operator(folder, packages, network)
+        stack.enter_context(operator.services)
         for host in HOSTS:
             stack.enter_context(booted(image, f"tactus-test-{os.getpid()}-{host}",
                                        network.enter(host), folder / "key.pub",
                                        BIN.parent / f"rehearsal-{host}.log"))
         wait_until(lambda: all(map(operator.answers, HOSTS)), "the hosts to boot")
-        for act in (deploy, change_nothing, restart_one_at_a_time, restart_after_a_crash,
-                    add_a_plugin, upgrade_the_package, follow_the_tutorial, purge):
+        for act in (deploy, use_sudo_from_now_on, change_nothing, restart_one_at_a_time,
+                    restart_after_a_crash, raise_alerts, turn_tls_off_and_on, add_a_plugin,
+                    upgrade_the_package, follow_the_tutorial, purge, install_by_hand,
+                    move_to_three_coordinators):
             print(act.__name__.replace("_", " "), flush=True)
             try:
                 act(operator)

@@ -1,4 +1,5 @@
-add_executable(tactus-fuzz main.cc client_targets.cc peer_targets.cc storage_targets.cc)
+add_executable(tactus-fuzz main.cc client_targets.cc peer_targets.cc service_targets.cc
+                           storage_targets.cc)
 target_link_libraries(tactus-fuzz PRIVATE tactus_cli tactus_fabric tactus_node_service
                                           tactus_sim_disk tactus_txn PkgConfig::XXHASH)
 target_compile_options(tactus-fuzz PRIVATE -Og)

@@ -1,14 +1,10 @@
 // What a node receives over the fabric.
 #include "server/fabric/conversation.h"
 #include "server/fabric/roster.h"
-#include "tests/fuzz/target.h"
-#include "tests/txn/pair.h"
+#include "tests/fuzz/rig.h"
 
 namespace tactus::fuzz {
 namespace {
-
-constexpr NodeId kSender = Member::kReader;
-constexpr NodeId kReceiver = Member::kOwner;
 
 struct Transcript final : FabricEvents {
   void on_message(NodeId /*peer*/, std::string_view message) override { told.put_sized(message); }
@@ -58,8 +54,6 @@ std::string frames_seed() {
   return std::string(sender.outgoing().front());
 }
 
-MeshPlan plan_of(NodeId self) { return {ViewNumber{1}, self, {kSender, kReceiver}, 1}; }
-
 // The bytes are taken as a peer's card, and as the greeting of one who has not seen ours.
 bool run_cards(std::string_view bytes) {
   static Roster roster(FabricKind::kTcp, plan_of(kReceiver));
@@ -76,52 +70,7 @@ std::string card_seed() {
   return card.replace(card.find(secret), secret.size(), secret.size(), 's');  // Not random.
 }
 
-constexpr TableId kTree = make_table_id(1, IndexKind::kBtree);
-constexpr TableId kHash = make_table_id(2, IndexKind::kHash);
-constexpr Epoch kOpen{1};
-
-// A worker with a few rows, connected to a peer that never reads.
-struct Rig {
-  Rig() {
-    const std::map<NodeId, std::string> cards{{kSender, peer->card()},
-                                              {kReceiver, worker.mesh->card()}};
-    expect(worker.mesh->connect(cards).ok(), "the worker connects");
-    for (const TableId table : {kTree, kHash}) {
-      for (const std::string_view key : {"a", "b", "key"}) {
-        const RowRef ref =
-            worker.writer
-                .ensure_row(table, PartitionId{0}, {key, hash_key(key)}, 8, 0, Budget::kLimited)
-                .ref;
-        last_row = host.arena->offset_of(ref.row);
-      }
-    }
-  }
-
-  static Fabric& peer_fabric() {
-    static const Host sender({}, kSender);
-    return **sender.fabric;
-  }
-
-  ClusterSettings settings;
-  ManualClock clock;
-  std::unique_ptr<Mesh> peer = peer_fabric().open(plan_of(kSender)).value();
-  Host host{settings, kReceiver};
-  Member worker{settings, host, clock};
-  Offset last_row{};
-};
-
-// A member that breaks the protocol may stop the node, but only at a check.
-bool run_messages(std::string_view messages) {
-  static const GuardedMemory memory(16);
-  const auto rig = std::make_unique<Rig>();
-  FabricEvents& receiver = rig->worker.peers;
-  try {
-    for (Reader in(messages); !in.empty();) receiver.on_message(kSender, memory.hold(in.sized()));
-  } catch (const NodeStopped&) {
-    return false;
-  }
-  return true;
-}
+bool run_messages(std::string_view messages) { return deliver({}, messages); }
 
 std::vector<std::string> message_seeds() {
   Buffer all;
@@ -135,7 +84,7 @@ std::vector<std::string> message_seeds() {
     encode_record({.kind = kind, .table = kHash, .key = "key", .version = version, .bytes = "12"},
                   kOpen, message);
   };
-  const Offset row = Rig().last_row;
+  const Offset row = Rig({}).last_row;
   begin(MessageKind::kInstall);
   uint64_t step = 0;
   for (const WriteKind kind : {WriteKind::kPut, WriteKind::kPatch, WriteKind::kAdd}) {
@@ -164,6 +113,8 @@ std::vector<std::string> message_seeds() {
   message.put_sized("a");
   message.put_sized("z");
   ask(RequestKind::kShape, kHash);
+  ask(RequestKind::kStamp, kHash);
+  message.put_sized("a");
   all.put_sized(message.view());
   seeds.emplace_back(all.view());
 

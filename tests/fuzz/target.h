@@ -6,6 +6,8 @@
 #include <string_view>
 #include <vector>
 
+#include "server/txn/scheduler.h"
+
 namespace tactus::fuzz {
 
 struct Target {
@@ -17,8 +19,11 @@ struct Target {
 };
 
 // Thrown in place of a failed TACTUS_CHECK. Where stopping is the contract, a target catches it.
-struct NodeStopped : std::logic_error {
-  using std::logic_error::logic_error;
+// In a fiber it ends only that fiber, and shows in the count.
+struct NodeStopped : std::logic_error, Cancelled {
+  explicit NodeStopped(const std::string& where) : std::logic_error(where) { ++thrown; }
+
+  static inline uint64_t thrown = 0;
 };
 
 inline void expect(bool holds, const char* property) {
@@ -45,6 +50,7 @@ class GuardedMemory {
 
 std::vector<Target> client_targets();
 std::vector<Target> peer_targets();
+std::vector<Target> service_targets();
 std::vector<Target> storage_targets();
 
 }  // namespace tactus::fuzz

@@ -8,6 +8,7 @@
 // of a later view only once it is recorded; until then that view's words are simply held.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <mutex>
 #include <optional>
@@ -54,8 +55,20 @@ class LockWords {
   LockWords(ViewNumber view, NodeId node, unsigned worker, const ClusterClock& clock,
             Duration lease);
 
-  // A write lock that no running transaction has.
-  uint64_t next_lock() { return owner_ | (++serial_ & kSerialMask); }
+  // A write lock that no running transaction has, for a moment's use.
+  uint64_t next_lock() {
+    ++serial_;
+    while (serial_ % kBlockSerials == 0 && users_of(serial_) != 0) serial_ += kBlockSerials;
+    return owner_ | (serial_ & kSerialMask);
+  }
+
+  // Likewise, but it stays the caller's until that passes it here again. The first time, pass 0.
+  uint64_t replace_lock(uint64_t last) {
+    if (last != 0) --users_of(last);
+    const uint64_t lock = next_lock();
+    ++users_of(lock);
+    return lock;
+  }
 
   // Whether a transaction other than `mine` may be changing the row.
   bool is_locked(uint64_t word, uint64_t mine) const {
@@ -78,7 +91,11 @@ class LockWords {
   static constexpr unsigned kViewShift = 40;
   static constexpr uint64_t kViewMask = (uint64_t{1} << 23) - 1;
   static constexpr uint64_t kSerialMask = (uint64_t{1} << 24) - 1;
+  // Serials wrap within a minute, and then pass over the blocks that runs are still using. There
+  // are more blocks than a worker has fibers.
+  static constexpr uint64_t kBlockSerials = 4096;
 
+  uint16_t& users_of(uint64_t serial) { return users_[(serial & kSerialMask) / kBlockSerials]; }
   static bool is_lease(uint64_t word) { return (word & kLeaseBit) != 0; }
   uint64_t views_behind(uint64_t word) const { return (view_ - (word >> kViewShift)) & kViewMask; }
   bool is_void(uint64_t word) const { return views_behind(word) - 1 < kViewMask / 2; }
@@ -90,6 +107,7 @@ class LockWords {
   uint64_t serial_ = 0;
   const ClusterClock& clock_;
   Duration lease_;
+  std::array<uint16_t, (kSerialMask + 1) / kBlockSerials> users_{};
 };
 
 }  // namespace tactus

@@ -18,6 +18,8 @@ namespace {
 constexpr unsigned kWaitsForWriter = 4;
 constexpr Duration kWriterWait = std::chrono::microseconds(10);
 
+constexpr size_t kStampBatchBytes = size_t{1} << 20;
+
 // Hands out times that no other worker of the view does. The epoch is their high bits.
 class Timestamps {
  public:
@@ -182,6 +184,7 @@ void stamp_rewritten(Txn& txn, Version time) {
     notices.put_fixed(RequestKind::kStamp);
     notices.put_fixed(query);
     notices.put_sized(access->key.bytes);
+    if (notices.size() >= kStampBatchBytes) txn.round.tell();
   }
   txn.round.tell();
 }

@@ -29,7 +29,7 @@ Txn::Txn(Site& where)
 
 void Txn::begin(const RunMode& how) {
   mode = how;
-  lock_word = site.words.next_lock();
+  lock_word = site.words.replace_lock(lock_word);
   if (table_.size() > kKeptSlots) table_ = std::vector<uint32_t>(kKeptSlots);
   std::fill_n(table_.begin(), kFirstSlots, 0);
   slot_mask_ = kFirstSlots - 1;
@@ -108,10 +108,10 @@ Footprint Txn::footprint() const {
   for (const Access* each : accesses) {
     // Locking rows that every transaction reads, the catalogue's first, would stop them all.
     const bool written = each->written() || each->intends_write;
-    const bool held_before = !each->locks.empty() || each->lock_mode != 0;
-    if (written ||
-        (each->partition != kEverywhere && (held_before || (each->read && each->seen.present())))) {
-      used.rows.push_back({each->table, each->partition, std::string(each->key.bytes), written});
+    const bool needed = !each->locks.empty() || (each->read && each->seen.present());
+    if (written || each->lock_mode != 0 || (needed && each->partition != kEverywhere)) {
+      used.rows.push_back({each->table, each->partition, std::string(each->key.bytes), written,
+                           each->shares_table});
     }
   }
   for (const RangeRead& range : ranges) {

@@ -47,6 +47,7 @@ struct Access {
   bool listed = false;         // In Txn::writes.
   bool intends_write = false;  // By a declaration, or in an earlier run.
   uint8_t lock_mode = 0;       // The LockMode that it holds under two-phase locking.
+  bool shares_table = false;   // It stands for a scan of its table's partition, which was refused.
   const Placement* placement = nullptr;
   HashedKey key;
   Stamp seen;
@@ -80,6 +81,7 @@ class Footprint {
     PartitionId partition{};
     std::string key;
     bool written = false;
+    bool shares_table = false;
   };
 
   std::vector<Row> rows;  // In the one order in which all transactions wait for locks.

@@ -23,7 +23,9 @@ Duration age_now(const Site& site) {
 void recall_last_run(Txn& txn, const Footprint& last_run) {
   for (const Footprint::Row& row : last_run.rows) {
     if (is_system_table(row.table) || !(row.written || txn.mode.in_order)) continue;
-    txn.access(row.table, row.partition, {row.key, hash_key(row.key)}).intends_write |= row.written;
+    Access& access = txn.access(row.table, row.partition, {row.key, hash_key(row.key)});
+    access.intends_write |= row.written;
+    access.shares_table = row.shares_table && txn.mode.in_order;
   }
 }
 

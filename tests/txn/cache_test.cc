@@ -1,6 +1,7 @@
 // The cache's schemes, a step at a time. The scene's three rows share a leaf, and so a page.
 #include "server/txn/cache/borrower.h"
 #include "server/txn/cache/lender.h"
+#include "server/txn/locks/lock_service.h"
 #include "tests/txn/scene.h"
 
 namespace tactus {
@@ -109,6 +110,50 @@ TEST_F(Scene, ACalledBackHolderKeepsOnlyTheRowsThatItIsUsing) {
   EXPECT_EQ(resume(older), kWaiting);
   EXPECT_EQ(resume(reader), kCommitted);
   EXPECT_EQ(older.state, kCommitted);
+}
+
+TEST_F(Scene, ADeclaredReaderOutlastsTheLease) {
+  open(ProtocolKind::kTwoPl, CacheKind::kRetained);
+  ASSERT_EQ(get(remote(), "b"), "0");
+  Play& reader = play(
+      remote(),
+      [](Play& txn) {
+        txn.get("b");
+        txn.pause();
+      },
+      [](Play& txn) { txn.row("b"); });
+  clock.time += 2 * settings.cache_lease;
+  EXPECT_EQ(put(owner(), "b", "1").state, kAborted);
+  EXPECT_EQ(resume(reader), kCommitted);
+}
+
+TEST_F(Scene, OneThatRunsAloneWaitsForAnOrderedReaderOfACopy) {
+  open(ProtocolKind::kTwoPl, CacheKind::kRetained);
+  ASSERT_EQ(get(remote(), "b"), "0");
+  LockManager& locks = remote().site.locks->locks();
+  const Contender reader{.id = 1, .ordered = 1};
+  ASSERT_TRUE(locks.try_share_copy(reader, LockName::of_row(kTree, PartitionId{0}, hash_key("b"))));
+  const Play& alone = play(owner(), [](Play& txn) { txn.put("b", "1"); }, {}, /*alone=*/true);
+  EXPECT_EQ(alone.state, kWaiting);
+  locks.release_all(reader.id);
+  settle();
+  EXPECT_EQ(alone.state, kCommitted);
+}
+
+TEST(Directory, ItCallsBackOnlyAsManyPagesAsItMust) {
+  PageDirectory directory(CacheKind::kRetained, PartitionId{0}, 4);
+  const auto neighbours = [] { return std::vector<PageRow>(); };
+  const auto append = [](const PageRow&) { return true; };
+  for (uint64_t row = 0; row < 5; ++row) {
+    ASSERT_TRUE(directory.lend(LockName::of_row(kTree, PartitionId{0}, row), {}, {Member::kReader},
+                               {neighbours, append}));
+  }
+  Recall oldest = directory.make_room().value_or(Recall{});
+  ASSERT_EQ(oldest.key_hashes, std::vector<uint64_t>{0});
+  EXPECT_FALSE(directory.make_room());
+  oldest.holders.front().rows = 0;
+  directory.end_recall(oldest);
+  EXPECT_FALSE(directory.make_room());
 }
 
 class Copies : public testing::Test {

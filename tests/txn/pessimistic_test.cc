@@ -95,6 +95,33 @@ TEST_P(TwoPhaseLocking, DeclaredKeysAreWaitedForWhateverTheAgeOrOrder) {
   EXPECT_EQ(get(here(), "b") + " " + get(here(), "d"), "0b! 0bd");
 }
 
+TEST_P(TwoPhaseLocking, DeclaredRowsDoNotEscalateOnceTheyAreHeld) {
+  Play& other = play(here(), [](Play& txn) { txn.pause(); }, [](Play& txn) { txn.row("f"); });
+  constexpr int kRows = 1000;  // With their gaps, twice the locks that would escalate.
+  const Play& writer = play(
+      here(),
+      [](Play& txn) {
+        for (int row = 0; row < kRows; ++row) txn.put(std::to_string(row), "1");
+      },
+      [](Play& txn) {
+        for (int row = 0; row < kRows; ++row) txn.row(std::to_string(row)).intends_write = true;
+      });
+  EXPECT_EQ(writer.state, kCommitted);
+  EXPECT_EQ(resume(other), kCommitted);
+}
+
+TEST_P(TwoPhaseLocking, ARefusedScanWaitsWhenItRunsInOrder) {
+  Play& writer = play(
+      here(), [](Play& txn) { txn.pause(); }, [](Play& txn) { txn.row("d").intends_write = true; });
+  const auto scan = [](Play& txn) { EXPECT_EQ(txn.count({"a", "z"}), 3U); };
+  const Play& refused = play(here(), scan);
+  ASSERT_EQ(refused.state, kAborted);
+  const Play& retry = retry_in_order(here(), refused, scan);
+  EXPECT_EQ(retry.state, kWaiting);
+  EXPECT_EQ(resume(writer), kCommitted);
+  EXPECT_EQ(retry.state, kCommitted);
+}
+
 TEST_P(TwoPhaseLocking, OneThatRunsAloneWaitsForAllAndShutsAllOut) {
   Play& reader = hold(here(), "b");
   Play& alone = play(here(), [](Play& txn) { txn.pause(); }, {}, /*alone=*/true);
@@ -164,6 +191,24 @@ TEST_P(TimestampOrdering, BufferedWritesAreSeenByNobody) {
     txn.pause();
   });
   EXPECT_EQ(get(here(), "b"), "0");
+}
+
+TEST_F(Scene, TimestampOrderingStampsManyRowsInSeveralMessages) {
+  open(ProtocolKind::kTo);
+  const auto messages_for = [&](char fill, bool blind) {
+    const uint64_t before = messages();
+    const Play& writer = play(remote(), [=](Play& txn) {
+      for (int row = 100; row < 400; ++row) {
+        const std::string key = std::to_string(row) + std::string(4000, fill);
+        blind ? txn.put(key, "1") : txn.add(key);
+      }
+    });
+    while (writer.state == kWaiting) settle();
+    EXPECT_EQ(writer.state, kCommitted);
+    return messages() - before;
+  };
+  const uint64_t without_stamps = messages_for('a', true);
+  EXPECT_EQ(messages_for('b', false), without_stamps + 2);
 }
 
 INSTANTIATE_TEST_SUITE_P(IsRemote, TwoPhaseLocking, testing::Bool());

@@ -22,14 +22,16 @@ class Play final : private Body {
   using Steps = std::function<void(Play&)>;
   enum class State : uint8_t { kWaiting, kPaused, kCommitted, kAborted };
 
-  Play(Member& member, Protocol& protocol, const RunMode& mode, Steps declaration, Steps steps)
-      : txn_(member.site), steps_(std::move(steps)) {
+  Play(Member& member, Protocol& protocol, const RunMode& mode, Steps declaration, Steps steps,
+       Footprint last_run = {})
+      : txn_(member.site), steps_(std::move(steps)), last_run_(std::move(last_run)) {
     fiber_ = &member.scheduler.spawn([this, &protocol, mode, declare = std::move(declaration)] {
       txn_.begin(mode);
       if (declare) declare(*this);
       bool committed = false;
       try {
-        committed = protocol.prepare(txn_, {}).ok() && protocol.run(txn_, *this, {}).ok();
+        committed =
+            protocol.prepare(txn_, last_run_).ok() && protocol.run(txn_, *this, last_run_).ok();
       } catch (const Stopped&) {  // NOLINT(bugprone-empty-catch): it has not committed.
       }
       release_locks(txn_);
@@ -51,6 +53,7 @@ class Play final : private Body {
   void put(std::string_view key, std::string_view value) {
     txn_.change(row(key), {Change::Kind::kPut, txn_.copy(value)});
   }
+  void add(std::string_view key) { txn_.change(row(key), {Change::Kind::kAdd, {}, 1}); }
   void erase(std::string_view key) { txn_.change(row(key), {Change::Kind::kErase}); }
   size_t count(const Range& range) { return scan(txn_, {kTree, {}}, range).size(); }
 
@@ -61,6 +64,7 @@ class Play final : private Body {
   }
   void resume() const { txn_.site.scheduler.resume(*fiber_); }
 
+  Footprint footprint() const { return txn_.footprint(); }
   ConflictCause cause() const { return txn_.blame.cause; }
 
   State state = State::kWaiting;
@@ -71,6 +75,7 @@ class Play final : private Body {
 
   Txn txn_;
   Steps steps_;
+  Footprint last_run_;
   Fiber* fiber_ = nullptr;
 };
 
@@ -107,6 +112,14 @@ class Scene : public testing::Test {
         .alone = alone};
     Play& added = plays_.emplace_back(member, *protocols_[&member], mode, std::move(declaration),
                                       std::move(steps));
+    settle();
+    return added;
+  }
+
+  // As a call does after a few conflicts.
+  Play& retry_in_order(Member& member, const Play& failed, Play::Steps steps) {
+    Play& added = plays_.emplace_back(member, *protocols_[&member], RunMode{.in_order = true},
+                                      Play::Steps(), std::move(steps), failed.footprint());
     settle();
     return added;
   }

@@ -95,6 +95,18 @@ TEST_F(Words, ALockIsVoidOnlyInALaterView) {
   EXPECT_FALSE(in_view(6).is_free(kFreeRowLock));
 }
 
+TEST_F(Words, ALongRunKeepsItsLockToItselfWhenTheSerialsWrap) {
+  LockWords words = in_view(5);
+  const uint64_t long_run = words.replace_lock(0);
+  uint64_t short_run = 0;
+  int clashes = 0;
+  for (int run = 0; run < 17'000'000; ++run) {
+    short_run = words.replace_lock(short_run);
+    clashes += short_run == long_run ? 1 : 0;
+  }
+  EXPECT_EQ(clashes, 0);
+}
+
 TEST_F(Words, ALeaseIsNeitherHeldNorFreeWithinDeltaOfItsEnd) {
   const LockWords words = in_view(5);
   const uint64_t lease = *words.new_lease();

@@ -74,11 +74,12 @@ std::optional<Recall> PageDirectory::outdate(const LockName& row) {
 
 std::optional<Recall> PageDirectory::make_room() {
   const std::lock_guard lock(mutex_);
-  while (places_.size() > most_rows_) {
+  while (places_.size() > most_rows_ + leaving_rows_) {
     const auto oldest = std::prev(pages_.end());
     auto recall = begin_recall(*oldest, LockName::of_table(oldest->table, partition_), kAllRows);
     if (oldest->recalls > 0) {
       pages_.splice(pages_.begin(), pages_, oldest);
+      if (recall) leaving_rows_ += oldest->rows.size();
       return recall;
     }
     forget(oldest);
@@ -113,8 +114,10 @@ void PageDirectory::end_recall(const Recall& recall) {
     if (answer != recall.holders.end()) holder.rows &= answer->rows;
   }
   drop_empty(page->holders);
-  if (--page->recalls == 0 && page->holders.empty() && recall.row.level == LockLevel::kTable)
-    forget(page);
+  --page->recalls;
+  if (recall.row.level != LockLevel::kTable) return;
+  leaving_rows_ -= page->rows.size();
+  if (page->recalls == 0 && page->holders.empty()) forget(page);
 }
 
 void PageDirectory::forget(Pages::iterator page) {

@@ -91,6 +91,7 @@ class PageDirectory {
   Pages pages_;
   absl::flat_hash_map<LockName, Place, LockName::Hash> places_;
   uint64_t pages_formed_ = 0;
+  size_t leaving_rows_ = 0;  // Of pages that make_room() is calling back.
 };
 
 // The leases under which other nodes retain this node's page locks: one for each node, so that one

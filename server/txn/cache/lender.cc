@@ -45,8 +45,21 @@ void PageLender::answer_fetch(NodeId peer, const Query& query, HashedKey key, Bu
   std::optional<Recall> oldest = parts_.directories[raw(query.partition)].make_room();
   if (!oldest) return;
   if (!retains_) return tell_holders({&*oldest, 1});
-  site_.peers.errands().start(
-      [this, recall = std::move(*oldest)]() mutable { call_back({&recall, 1}, {}); });
+  evictions_.push_back(std::move(*oldest));
+  if (!std::exchange(evicting_, true)) site_.peers.errands().start([this] { evict(); });
+}
+
+// One fiber does them all, because a silent holder keeps it for a whole lease.
+void PageLender::evict() {
+  while (!evictions_.empty()) {
+    const auto first =
+        evictions_.end() - std::min<ptrdiff_t>(std::ssize(evictions_), kRowsPerRecall);
+    std::vector<Recall> batch(std::make_move_iterator(first),
+                              std::make_move_iterator(evictions_.end()));
+    evictions_.erase(first, evictions_.end());
+    call_back(batch, {});
+  }
+  evicting_ = false;
 }
 
 // A writer takes its lock and then the directory's, so it finds this holder or its row is left out.

@@ -49,6 +49,7 @@ class PageLender {
   void lend(NodeId peer, const Query& query, HashedKey key, const RowState& state);
   std::vector<PageRow> neighbours_of(const Query& query, HashedKey key);
   bool append_if_stable(const Query& query, const PageRow& row);
+  void evict();
   void tell_holders(std::span<const Recall> recalls);
   bool call_back(std::span<Recall> recalls, const Contender& contender);
   std::optional<Instant> give_up_on_lapsed(Callback& callback);
@@ -60,6 +61,8 @@ class PageLender {
   Buffer page_;
   std::map<uint64_t, Callback*> callbacks_;  // By ticket.
   uint64_t last_ticket_ = 0;
+  std::vector<Recall> evictions_;
+  bool evicting_ = false;
 };
 
 // What PT-OCC does between locking its writes and taking its epoch: PageLender::recall() at their

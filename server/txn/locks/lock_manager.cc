@@ -46,8 +46,10 @@ bool LockManager::lock_row(const Contender& contender, const LockName& name, Loc
   Granule& table =
       holder.granules[granule_of(holder, LockName::of_table(name.table, name.partition))];
   if (covers(table.mode, whole_for(mode))) return true;
-  if (contender.in_order == 0 && table.row_locks >= most_row_locks(site_))
-    return escalate(contender, holder, table, whole_for(mode));
+  if (contender.in_order == 0 && table.row_locks >= most_row_locks(site_)) {
+    return table_.holds(name, mode, contender.id) ||
+           escalate(contender, holder, table, whole_for(mode));
+  }
   if (!raise(contender, table, intention_for(mode))) return false;
 
   const LockTable::Answer answer = acquire(contender, name, mode);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <tuple>
 
+#include "common/routing.h"
 #include "server/txn/cache/borrower.h"
 #include "server/txn/fetch.h"
 #include "server/txn/locking.h"
@@ -48,6 +49,7 @@ bool is_users_write(const Access* access) {
 LockSet::LockSet(Txn& txn)
     : txn_(txn), site_(txn.site), contender_{.id = txn.lock_word, .born = txn.born} {}
 
+// Retained copies are not used: their lease could lapse, and the run would then lose.
 Result<void> LockSet::take_in_order() {
   std::vector<Access*> rows;
   std::ranges::copy_if(txn_.accesses, std::back_inserter(rows),
@@ -65,7 +67,7 @@ Result<void> LockSet::take_in_order() {
       return row->intends_write ? std::ranges::count(placement.owners, node) > 0
                                 : placement.primary == node;
     });
-    if (its_rows.empty() || read_retained(its_rows)) continue;
+    if (its_rows.empty()) continue;
     plan_in_order(plan_for(node), its_rows);
     TACTUS_TRY(carry_out());
   }
@@ -90,7 +92,9 @@ void LockSet::plan_in_order(Plan& plan, std::span<Access* const> rows) {
 void LockSet::plan_table(Plan& plan, std::span<Access* const> rows) {
   const size_t most = most_row_locks(site_);
   const auto writes = static_cast<size_t>(std::ranges::count_if(rows, &Access::intends_write));
-  const LockMode whole = writes > most ? kExclusive : rows.size() - writes > most ? kShared : 0;
+  const bool shares =
+      rows.size() - writes > most || std::ranges::any_of(rows, &Access::shares_table);
+  const LockMode whole = writes > most ? kExclusive : shares ? kShared : 0;
   add(plan, LockName::of_table(rows.front()->table, rows.front()->partition),
       intention_for(rows) | whole);
   for (Access* row : rows) {
@@ -102,6 +106,7 @@ void LockSet::plan_table(Plan& plan, std::span<Access* const> rows) {
   }
 }
 
+// It stays in order, so it also waits for readers of retained copies. Those never wait for it.
 Result<void> LockSet::take_everything() {
   contender_.ordered = contender_.in_order = 1;
   const std::vector<PartitionId> partitions = site_.layout.partitions();
@@ -112,17 +117,16 @@ Result<void> LockSet::take_everything() {
     }
     TACTUS_TRY(carry_out());
   }
-  contender_.in_order = 0;
   return {};
 }
 
 void LockSet::read(std::span<Access* const> accesses) {
   std::array<Access*, kFetchBatch> here;
   size_t count = 0;
-  for (Access* const& access : accesses) {
+  for (Access* access : accesses) {
     const bool is_here = txn_.is_local(*access);
     if (is_here) here[count++] = access;
-    if (is_here ? access->lock_mode != 0 : read_retained({&access, 1})) continue;
+    if (is_here ? access->lock_mode != 0 : read_retained(*access)) continue;
     // The other copies of a row that every node has are left to take_writes().
     const bool sole = access->placement->owners.size() == 1;
     Plan& plan = plan_for(access->placement->primary);
@@ -134,31 +138,20 @@ void LockSet::read(std::span<Access* const> accesses) {
   for (Access* access : std::span(here).first(count)) access->confirmed = true;
 }
 
-// All of them or none: to hold some while it waits at their primary would be out of order.
-bool LockSet::read_retained(std::span<Access* const> rows) {
+bool LockSet::read_retained(Access& row) {
   PageBorrower* const borrower = site_.borrower;
-  if (borrower == nullptr || !borrower->retains()) return false;
+  if (borrower == nullptr || !borrower->retains() || row.intends_write || row.lock_mode != 0 ||
+      row.written())
+    return false;
   LockManager& locks = site_.locks->locks();
-  size_t shared = 0;
-  bool whole = true;
-  for (Access* row : rows) {
-    whole = !txn_.is_local(*row) && !row->intends_write && row->lock_mode == 0 && !row->written() &&
-            locks.try_share_copy(contender_, name_of(*row));
-    shared += whole ? 1 : 0;
-    whole = whole && borrower->read_copy(txn_, *row).page != 0;
-    if (!whole) break;
+  asked_.set(raw(site_.layout.self()));
+  if (!locks.try_share_copy(contender_, name_of(row))) return false;
+  if (borrower->read_copy(txn_, row).page == 0) {
+    locks.release_copy(contender_.id, name_of(row));
+    return false;
   }
-  if (shared > 0) asked_.set(raw(site_.layout.self()));
-  for (Access* row : rows.first(shared)) {
-    if (whole) {
-      row->lock_mode = kShared;
-      continue;
-    }
-    locks.release_copy(contender_.id, name_of(*row));
-    row->fetched = false;
-    row->lease = 0;
-  }
-  return whole;
+  row.lock_mode = kShared;
+  return true;
 }
 
 ScanPage LockSet::scan(const Query& query, const Range& range) {
@@ -180,8 +173,11 @@ ScanPage LockSet::scan(const Query& query, const Range& range) {
     granted = reply.fixed<uint8_t>() != 0;
     page = {reply.sized(), reply.fixed<ScanSummary>()};
   }
-  if (!granted) txn_.stop(refuse(nullptr).error());
-  return page;
+  if (granted) return page;
+  Access& stand_in = txn_.access(query.table, query.partition, {"", hash_key("")});
+  stand_in.shares_table = true;
+  stand_in.lock_mode |= kIntendShared;
+  txn_.stop(refuse(nullptr).error());
 }
 
 Result<void> LockSet::take_writes() {

@@ -44,7 +44,7 @@ class LockSet final : public Warden {
   void add_fetch(Plan& plan, Access& access);
   void plan_in_order(Plan& plan, std::span<Access* const> rows);
   void plan_table(Plan& plan, std::span<Access* const> rows);
-  bool read_retained(std::span<Access* const> rows);
+  bool read_retained(Access& row);
   Result<void> carry_out();
   Result<void> carry_out_here(const Plan& plan);
   void ask(const Plan& plan, size_t first);

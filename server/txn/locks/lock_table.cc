@@ -69,6 +69,15 @@ LockMode LockTable::release(const LockName& name, LockMode rights, uint64_t id) 
   return left;
 }
 
+bool LockTable::holds(const LockName& name, LockMode mode, uint64_t id) const {
+  const Shard& shard = shards_[shard_of(name)];
+  const std::lock_guard lock(shard.mutex);
+  const auto place = shard.queues.find(name);
+  if (place == shard.queues.end()) return false;
+  const auto entry = entry_of(place->second, id);
+  return entry != place->second.end() && covers(entry->held, mode);
+}
+
 LockMode LockTable::held(const LockName& name) const {
   const Shard& shard = shards_[shard_of(name)];
   const std::lock_guard lock(shard.mutex);

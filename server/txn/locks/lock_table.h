@@ -56,6 +56,8 @@ class LockTable {
   // Returns the rights that are left.
   LockMode release(const LockName& name, LockMode rights, uint64_t id);
 
+  bool holds(const LockName& name, LockMode mode, uint64_t id) const;
+
   // All the rights that anybody holds.
   LockMode held(const LockName& name) const;
 

@@ -146,7 +146,7 @@ void Executor::commit(Call& call) {
   mode.speculates = call.conflicts == 0 || !has_snapshot;
   mode.alone = isolation_of(call) == ProcedureIsolation::kAlone;
   mode.deadline = call.deadline;
-  last_run_.rows.clear();
+  last_run_.clear();
   refused_.reset();
   // Those that lost to each other got their new snapshots at the same moment.
   if (has_snapshot && call.conflicts > 0) back_off(call.conflicts);
@@ -163,7 +163,7 @@ void Executor::commit(Call& call) {
     }
     if (epoch.error().code != ErrorCode::kConflict && !refused_) {
       refused_ = epoch.error();
-      last_run_.rows.clear();
+      last_run_.clear();
       continue;
     }
     ++call.conflicts;

@@ -192,13 +192,35 @@ Result<void> lock_first_copies(Txn& txn, std::span<Access* const> accesses,
   return lock_in_rounds(txn, wanted.first(count));
 }
 
-Result<void> take_sum(Txn& txn, Access& access) {
-  if (!access.fetched || access.seen != access.locks.front().row.stamp) {
-    const RunMode mode = txn.mode;
-    txn.mode.from_backups = txn.mode.from_cache = false;
-    fetch(txn, access, kLatest);
-    txn.mode = mode;
+bool lacks_addend(const Access& access) {
+  return access.change.kind == Change::Kind::kAdd &&
+         (!access.fetched || access.seen != access.locks.front().row.stamp);
+}
+
+// Fetches the first of the writes. If that is remote, the same round trip serves the additions
+// among the next few, except those whose reads are still to be checked.
+void fetch_addends(Txn& txn, std::span<Access* const> writes) {
+  const RunMode mode = txn.mode;
+  txn.mode.from_backups = txn.mode.from_cache = false;
+  if (txn.is_local(*writes.front())) {
+    fetch(txn, *writes.front(), kLatest);
+  } else {
+    std::array<Access*, kFetchBatch> rows;
+    const auto is_due = [&](const Access* row) {
+      return row == writes.front() || (!row->read && lacks_addend(*row));
+    };
+    const auto end = std::ranges::copy_if(writes.first(std::min(writes.size(), kFetchBatch)),
+                                          rows.begin(), is_due)
+                         .out;
+    fetch(txn, {rows.begin(), end}, kLatest);
   }
+  txn.mode = mode;
+}
+
+// Of the first of the writes.
+Result<void> take_sum(Txn& txn, std::span<Access* const> writes) {
+  Access& access = *writes.front();
+  if (lacks_addend(access)) fetch_addends(txn, writes);
   const auto sum = DecimalText::sum(
       access.seen.present() ? std::optional(access.value) : std::nullopt, access.change.amount);
   if (!sum) {
@@ -280,7 +302,8 @@ Result<void> lock_writes(Txn& txn) {
 
 Result<void> check_writes(Txn& txn) {
   const Placement* has_room = nullptr;
-  for (Access* access : txn.writes) {
+  for (size_t place = 0; place < txn.writes.size(); ++place) {
+    Access* const access = txn.writes[place];
     if (!access->written()) continue;
     for (const Lock& lock : access->locks) {
       const Stamp now = lock.row.stamp;
@@ -292,7 +315,8 @@ Result<void> check_writes(Txn& txn) {
       }
       txn.floor = std::max(txn.floor, now.version());
     }
-    if (access->change.kind == Change::Kind::kAdd) TACTUS_TRY(take_sum(txn, *access));
+    if (access->change.kind == Change::Kind::kAdd)
+      TACTUS_TRY(take_sum(txn, std::span(txn.writes).subspan(place)));
     if (access->placement != has_room && needs_room(*access, access->locks.front().row)) {
       TACTUS_TRY(check_room(txn, *access->placement));
       has_room = access->placement;

@@ -104,14 +104,13 @@ void Txn::discard_writes() {
 }
 
 Footprint Txn::footprint() const {
-  Footprint used;
+  Footprint used{.refused_scans = refused_scans};
   for (const Access* each : accesses) {
     // Locking rows that every transaction reads, the catalogue's first, would stop them all.
     const bool written = each->written() || each->intends_write;
     const bool needed = !each->locks.empty() || (each->read && each->seen.present());
     if (written || each->lock_mode != 0 || (needed && each->partition != kEverywhere)) {
-      used.rows.push_back({each->table, each->partition, std::string(each->key.bytes), written,
-                           each->shares_table});
+      used.rows.push_back({each->table, each->partition, std::string(each->key.bytes), written});
     }
   }
   for (const RangeRead& range : ranges) {

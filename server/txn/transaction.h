@@ -47,7 +47,6 @@ struct Access {
   bool listed = false;         // In Txn::writes.
   bool intends_write = false;  // By a declaration, or in an earlier run.
   uint8_t lock_mode = 0;       // The LockMode that it holds under two-phase locking.
-  bool shares_table = false;   // It stands for a scan of its table's partition, which was refused.
   const Placement* placement = nullptr;
   HashedKey key;
   Stamp seen;
@@ -73,6 +72,13 @@ struct RangeRead {
   bool confirmed = false;
 };
 
+struct TablePart {
+  friend bool operator==(const TablePart&, const TablePart&) = default;
+
+  TableId table{};
+  PartitionId partition{};
+};
+
 // The rows that a run used, kept for the next.
 class Footprint {
  public:
@@ -81,10 +87,15 @@ class Footprint {
     PartitionId partition{};
     std::string key;
     bool written = false;
-    bool shares_table = false;
   };
 
+  void clear() {
+    rows.clear();
+    refused_scans.clear();
+  }
+
   std::vector<Row> rows;  // In the one order in which all transactions wait for locks.
+  std::vector<TablePart> refused_scans;
 };
 
 // How a run differs from the first.
@@ -181,6 +192,7 @@ class Txn {
   Round round;
   RunMode mode;
   uint64_t lock_word = 0;
+  std::vector<TablePart> refused_scans;  // Of the call's runs so far; two-phase locking sets it.
   std::vector<Access*> accesses;
   std::vector<Access*> writes;  // A nested abort may have undone some.
   std::vector<RangeRead> ranges;

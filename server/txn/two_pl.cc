@@ -23,9 +23,7 @@ Duration age_now(const Site& site) {
 void recall_last_run(Txn& txn, const Footprint& last_run) {
   for (const Footprint::Row& row : last_run.rows) {
     if (is_system_table(row.table) || !(row.written || txn.mode.in_order)) continue;
-    Access& access = txn.access(row.table, row.partition, {row.key, hash_key(row.key)});
-    access.intends_write |= row.written;
-    access.shares_table = row.shares_table && txn.mode.in_order;
+    txn.access(row.table, row.partition, {row.key, hash_key(row.key)}).intends_write |= row.written;
   }
 }
 
@@ -36,6 +34,7 @@ class TwoPl final : public Protocol {
   // When the view ends instead, all its locks go with it.
   Result<Epoch> run(Txn& txn, Body& body, const Footprint& last_run) override {
     if (txn.mode.conflicts == 0 || txn.born == Duration{}) txn.born = age_now(txn.site);
+    txn.refused_scans = last_run.refused_scans;
     LockSet locks(txn);
     const WardenScope scope(txn, locks);
     txn.has_looked = true;  // Other fibers would only run into its locks.

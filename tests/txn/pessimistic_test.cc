@@ -208,7 +208,8 @@ TEST_F(Scene, TimestampOrderingStampsManyRowsInSeveralMessages) {
     return messages() - before;
   };
   const uint64_t without_stamps = messages_for('a', true);
-  EXPECT_EQ(messages_for('b', false), without_stamps + 2);
+  const uint64_t fetches = 2 * ((300 + kFetchBatch - 1) / kFetchBatch);
+  EXPECT_EQ(messages_for('b', false), without_stamps + fetches + 2);
 }
 
 INSTANTIATE_TEST_SUITE_P(IsRemote, TwoPhaseLocking, testing::Bool());

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <tuple>
 
-#include "common/routing.h"
 #include "server/txn/cache/borrower.h"
 #include "server/txn/fetch.h"
 #include "server/txn/locking.h"
@@ -17,6 +16,9 @@ constexpr Duration kPinWait = std::chrono::microseconds(20);
 
 LockMode mode_for(const Access& access) { return access.intends_write ? kExclusive : kShared; }
 bool is_tree(const Access& access) { return index_kind_of(access.table) == IndexKind::kBtree; }
+
+// A real row's key is somewhere in the transaction's memory, even if it is empty.
+bool stands_for_table(const Access* row) { return row->key.bytes.data() == nullptr; }
 
 LockMode intention_for(std::span<Access* const> rows) {
   return std::ranges::any_of(rows, &Access::intends_write) ? kIntendExclusive : kIntendShared;
@@ -54,6 +56,13 @@ Result<void> LockSet::take_in_order() {
   std::vector<Access*> rows;
   std::ranges::copy_if(txn_.accesses, std::back_inserter(rows),
                        [](const Access* row) { return !is_system_table(row->table); });
+  std::vector<Access> stand_ins;
+  for (const auto& [table, partition] : txn_.refused_scans) {
+    if (txn_.mode.in_order)
+      stand_ins.push_back(
+          {.table = table, .partition = partition, .placement = &site_.layout[partition]});
+  }
+  for (Access& stand_in : stand_ins) rows.push_back(&stand_in);
   if (rows.empty()) return {};
   std::ranges::sort(rows, {}, [](const Access* row) {
     return std::tie(row->partition, row->table, row->key.bytes);
@@ -72,7 +81,8 @@ Result<void> LockSet::take_in_order() {
     TACTUS_TRY(carry_out());
   }
   contender_.in_order = 0;
-  std::erase_if(rows, [&](const Access* row) { return !txn_.is_local(*row); });
+  std::erase_if(rows,
+                [&](const Access* row) { return stands_for_table(row) || !txn_.is_local(*row); });
   fetch_unguarded(txn_, rows, kLatest);
   for (Access* row : rows) row->confirmed = true;
   return {};
@@ -92,12 +102,12 @@ void LockSet::plan_in_order(Plan& plan, std::span<Access* const> rows) {
 void LockSet::plan_table(Plan& plan, std::span<Access* const> rows) {
   const size_t most = most_row_locks(site_);
   const auto writes = static_cast<size_t>(std::ranges::count_if(rows, &Access::intends_write));
-  const bool shares =
-      rows.size() - writes > most || std::ranges::any_of(rows, &Access::shares_table);
+  const bool shares = rows.size() - writes > most || std::ranges::any_of(rows, stands_for_table);
   const LockMode whole = writes > most ? kExclusive : shares ? kShared : 0;
   add(plan, LockName::of_table(rows.front()->table, rows.front()->partition),
       intention_for(rows) | whole);
   for (Access* row : rows) {
+    if (stands_for_table(row)) continue;
     add(plan, *row, mode_for(*row));
     if (!txn_.is_local(*row) && plan.fetches < kFetchBatch) add_fetch(plan, *row);
   }
@@ -174,9 +184,8 @@ ScanPage LockSet::scan(const Query& query, const Range& range) {
     page = {reply.sized(), reply.fixed<ScanSummary>()};
   }
   if (granted) return page;
-  Access& stand_in = txn_.access(query.table, query.partition, {"", hash_key("")});
-  stand_in.shares_table = true;
-  stand_in.lock_mode |= kIntendShared;
+  const TablePart part{query.table, query.partition};
+  if (std::ranges::count(txn_.refused_scans, part) == 0) txn_.refused_scans.push_back(part);
   txn_.stop(refuse(nullptr).error());
 }
 

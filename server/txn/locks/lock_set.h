@@ -13,8 +13,9 @@ class LockSet final : public Warden {
  public:
   explicit LockSet(Txn& txn);
 
-  // As the run's first act: waits, in the global order, for the rows that the transaction has, or
-  // for every partition. Rows that it intends to write are taken with their gaps.
+  // As the run's first act: waits, in the global order, for the rows that the transaction has and
+  // the tables of its refused scans, or for every partition. Rows that it intends to write are
+  // taken with their gaps.
   Result<void> take_in_order();
   Result<void> take_everything();
 

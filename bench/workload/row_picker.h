@@ -58,14 +58,11 @@ class RowPicker {
     }
   }
 
-  // Where no row turns up in the wanted place, as in a tiny table, any other has to do.
-  uint64_t another(Random& random) {
+  // A row that the transaction does not have yet.
+  [[gnu::always_inline]] uint64_t another(Random& random) {
     uint64_t row = 0;
-    size_t draws = most_draws();
-    while (draws > 0 && (!draw_in_place(random, row) || is_picked(row))) --draws;
-    while (draws == 0 && is_picked(row)) row = (row + 1) % rows_.count();
+    if (wanted_ != Place::kAnywhere || is_picked(row = rows_.draw(random))) row = search(random);
     maybe_picked_ |= uint64_t{1} << row % 64;
-    if (wanted_ == Place::kElsewhere) wanted_ = Place::kAnywhere;
     picked_.push_back(row);
     return row;
   }
@@ -76,8 +73,18 @@ class RowPicker {
   static constexpr size_t kMaxSpare = 256;
 
   size_t most_draws() const { return 64 * homes_.size(); }
-  bool is_picked(uint64_t row) const {
-    return (maybe_picked_ >> row % 64 & 1) != 0 && std::ranges::find(picked_, row) != picked_.end();
+  [[gnu::always_inline]] bool is_picked(uint64_t row) const {
+    return (maybe_picked_ >> row % 64 & 1) != 0 && std::ranges::count(picked_, row) != 0;
+  }
+
+  // Where no row turns up in the wanted place, as in a tiny table, any other has to do.
+  [[gnu::noinline]] uint64_t search(Random& random) {
+    uint64_t row = 0;
+    size_t draws = most_draws();
+    while (draws > 0 && (!draw_in_place(random, row) || is_picked(row))) --draws;
+    while (draws == 0 && is_picked(row)) row = (row + 1) % rows_.count();
+    if (wanted_ == Place::kElsewhere) wanted_ = Place::kAnywhere;
+    return row;
   }
 
   // A row drawn for the wrong partition is kept for a transaction that has its home there, so that

@@ -13,6 +13,11 @@ namespace {
 constexpr unsigned kTicketShift = 8;
 constexpr int kThresholdBits = 53;
 
+// Sets of operations, which spare the CPU a branch on a random one.
+constexpr unsigned bit_of(Operation operation) { return 1U << raw(operation); }
+constexpr unsigned kWithoutData = bit_of(Operation::kRead) | bit_of(Operation::kReadModifyWrite);
+constexpr unsigned kOnlyReading = bit_of(Operation::kRead) | bit_of(Operation::kScan);
+
 Error invalid(std::string message) { return {ErrorCode::kInvalidArgument, std::move(message)}; }
 
 bool is_fraction(double value) { return value >= 0 && value <= 1; }
@@ -112,6 +117,31 @@ Calls::Calls(const Config& config, const Scope& scope)
   picker_.rows().grow_to(next_insert_);
 }
 
+[[gnu::always_inline]] inline Operation Calls::choose_operation() {
+  const uint64_t point = random_.next() >> (64 - kThresholdBits);
+  size_t operation = kOperations - 1;
+#pragma GCC unroll 8
+  for (size_t i = 0; i + 1 < kOperations; ++i) operation -= point < thresholds_[i] ? 1 : 0;
+  return static_cast<Operation>(operation);
+}
+
+[[gnu::always_inline]] inline uint16_t Calls::choose_field(bool all) {
+  return all ? kAllFields : static_cast<uint16_t>(random_.below(config_.fields));
+}
+
+[[gnu::always_inline]] inline void Calls::append_step(Operation operation, uint64_t row) {
+  char* const step_at = argument_.room(sizeof(Step) + kKeyRoom);
+  char* const key = step_at + sizeof(Step);
+  char* const end = write_key(key, config_, row);
+  write_fixed(
+      step_at,
+      Step{operation, static_cast<uint8_t>(end - key), row < config_.records,
+           choose_field(config_.read_all_fields != 0),
+           choose_field(config_.write_all_fields != 0 || operation == Operation::kInsert), 0});
+  argument_.advance_to(end);
+  if ((bit_of(operation) & kWithoutData) == 0) append_data(step_at - argument_.data(), row);
+}
+
 bool Calls::next(Request& request) {
   const std::string_view table = config_.table();
   argument_.clear();
@@ -130,13 +160,14 @@ bool Calls::next(Request& request) {
   } else {
     return false;
   }
-  bool reads_only = operation == Operation::kRead || operation == Operation::kScan;
+  unsigned operations = bit_of(operation);
   for (uint32_t key = 1; key < config_.keys_per_txn; ++key) {
     operation = choose_operation();
     append_step(operation,
                 operation == Operation::kInsert ? take_row_to_insert() : picker_.another(random_));
-    reads_only = reads_only && (operation == Operation::kRead || operation == Operation::kScan);
+    operations |= bit_of(operation);
   }
+  const bool reads_only = (operations & ~kOnlyReading) == 0;
 
   uint64_t tag = raw(operation);
   if (config_.keys_per_txn > 1) tag = reads_only ? kReadOnly : kReadWrite;
@@ -160,41 +191,17 @@ bool Calls::on_error(uint64_t tag, const Error& /*error*/) {
   return false;
 }
 
-Operation Calls::choose_operation() {
-  const uint64_t point = random_.next() >> (64 - kThresholdBits);
-  size_t operation = 0;
-#pragma GCC unroll 8
-  for (size_t i = 0; i + 1 < kOperations; ++i) operation += point >= thresholds_[i] ? 1 : 0;
-  return static_cast<Operation>(operation);
-}
-
-uint16_t Calls::choose_field(bool all) {
-  return all ? kAllFields : static_cast<uint16_t>(random_.below(config_.fields));
-}
-
 // Each worker inserts the rows that have their home with it, so no two insert the same.
 uint64_t Calls::take_row_to_insert() {
   while (!picker_.is_home(next_insert_)) ++next_insert_;
   return next_insert_++;
 }
 
-void Calls::append_step(Operation operation, uint64_t row) {
-  const size_t step_at = argument_.size();
-  char* const key_at = argument_.room(sizeof(Step) + kKeyRoom) + sizeof(Step);
-  const std::string_view key(key_at, write_key(key_at, config_, row));
-  Step step{operation,
-            static_cast<uint8_t>(key.size()),
-            row < config_.records,
-            choose_field(config_.read_all_fields != 0),
-            choose_field(config_.write_all_fields != 0 || operation == Operation::kInsert),
-            0};
-  write_fixed(key_at - sizeof step, step);
-  argument_.advance_to(key.end());
-  if (operation == Operation::kRead || operation == Operation::kReadModifyWrite) return;
-
+void Calls::append_data(size_t step_at, uint64_t row) {
+  auto step = Reader(argument_.view().substr(step_at)).fixed<Step>();
   const KeyName name(config_, row);  // The argument may move as it grows.
   const size_t data_at = argument_.size();
-  if (operation == Operation::kScan) {
+  if (step.operation == Operation::kScan) {
     step.size = scan_lengths_.draw(random_);
   } else {
     if (step.field_written == kAllFields) {

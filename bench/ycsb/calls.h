@@ -68,6 +68,7 @@ class Calls final : public Generator {
   uint16_t choose_field(bool all);
   uint64_t take_row_to_insert();
   void append_step(Operation operation, uint64_t row);
+  void append_data(size_t step_at, uint64_t row);
   void acknowledge(uint64_t tag);
 
   const Config config_;

@@ -57,7 +57,7 @@ Rows::Rows(const Config& config, unsigned partitions, uint64_t sequence)
       exponential_mean_(-config.exponential_fraction * config.records /
                         std::log1p(-config.exponential_percentile / 100)) {}
 
-uint64_t Rows::draw(Random& random) {
+uint64_t Rows::draw_unevenly(Random& random) {
   switch (config_.distribution) {
     case KeyDistribution::kZipfian:
       return draw_scrambled(random);

@@ -26,7 +26,10 @@ class Rows {
   // `sequence` is how far a sequential distribution has come.
   Rows(const Config& config, unsigned partitions, uint64_t sequence);
 
-  uint64_t draw(Random& random);
+  uint64_t draw(Random& random) {
+    if (config_.distribution != KeyDistribution::kUniform) return draw_unevenly(random);
+    return config_.first_requested + random.below(config_.requested);
+  }
   PartitionId partition(uint64_t row) const;
 
   // The rows below this number have been loaded, or their inserts answered.
@@ -36,6 +39,7 @@ class Rows {
   uint64_t sequence() const { return sequence_; }
 
  private:
+  uint64_t draw_unevenly(Random& random);
   uint64_t draw_scrambled(Random& random) const;
   uint64_t draw_latest(Random& random);
   uint64_t draw_hotspot(Random& random) const;

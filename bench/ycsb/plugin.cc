@@ -15,150 +15,185 @@ T* allocate(Context& txn, size_t count) {
 
 class Transaction {
  public:
-  Transaction(Context& txn, Args args)
-      : txn_(txn),
-        in_(args.size() == 1 ? args[0] : std::string_view()),
-        header_(in_.fixed<Header>()),
-        layout_(header_.layout),
-        table_(in_.take(header_.table_bytes)),
-        tasks_(allocate<Task>(txn, header_.steps)),
-        rows_(txn, header_.steps) {
+  Transaction(Context& txn, const Header& header, const Table& table)
+      : txn_(txn), header_(header), layout_(header.layout), table_(table) {
     if (layout_.fields < 1 || layout_.fields > kMaxFields) throw_bad_argument();
   }
 
-  Outcome run() {
-    const std::span<Task> tasks(tasks_, header_.steps);
-    for (Task& task : tasks) plan(*new (&task) Task);
-    if (!in_.ok() || !in_.empty()) throw_bad_argument();
-    rows_.fetch();
+  Outcome run(std::string_view steps) {
+    const std::span<const Lookup> rows = fetch(steps);
+    size_t most = sizeof summary_;
+    for (const Lookup& row : rows) most += row.value ? row.value->size() : 0;
+    result_ = txn_.allocate(most);
 
-    size_t result_bytes = sizeof summary_;
-    for (Task& task : tasks) result_bytes += perform(task);
-
-    char* const result = allocate<char>(txn_, result_bytes);
-    char* out = write_fixed(result, summary_);
-    for (const Task& task : tasks) {
-      out = write_raw(out, task.read);
-      for (const Entry& row : task.scanned) {
-        out = write_raw(write_raw(out, row.key), project(row.value, task.step.field_read));
+    char* out = result_.data() + sizeof summary_;
+    const Lookup* row = rows.data();
+    for (const char* at = steps.begin(); at != steps.end();) {
+      const Task task(at);
+      at = task.end();
+      const Operation operation = task.step.operation;
+      if (operation == Operation::kScan) {
+        out = scan(task, out);
+      } else if (operation == Operation::kInsert) {
+        summary_.inserted += txn_.insert(table_, task.key(), task.data()) ? 1 : 0;
+      } else {
+        out = perform(task, row++->value, out);
       }
     }
-    return txn_.commit({result, out});
+    write_fixed(result_.data(), summary_);
+    return txn_.commit({result_.data(), out});
   }
 
  private:
+  // A step of the argument, in place.
   struct Task {
+    explicit Task(const char* start) : key_at(start + sizeof step) {
+      std::memcpy(&step, start, sizeof step);
+    }
+
+    size_t data_bytes() const { return step.operation == Operation::kScan ? 0 : step.size; }
+    std::string_view key() const { return {key_at, step.key_bytes}; }
+    std::string_view data() const { return {key_at + step.key_bytes, data_bytes()}; }
+    const char* end() const { return data().end(); }
+
     Step step;
-    uint32_t place;  // In rows_, if it is fetched.
-    std::string_view key;
-    std::string_view data;
-    std::string_view read;
-    std::span<const Entry> scanned;
+    const char* key_at;
   };
 
-  void plan(Task& task) {
-    const Step& step = task.step = in_.fixed<Step>();
-    task.key = in_.take(step.key_bytes);
-    if (step.operation == Operation::kScan) return;
-    task.data = in_.take(step.size);
-    if (step.operation == Operation::kInsert) return;
-    task.place = static_cast<uint32_t>(rows_.add_borrowed(table_, task.key));
+  // Checks that the steps are whole, and reads the rows of all but inserts and scans.
+  std::span<const Lookup> fetch(std::string_view steps) {
+    Lookup* const rows = allocate<Lookup>(txn_, header_.steps);
+    Lookup* end = rows;
+    const Table table = table_;
+    for (size_t left = header_.steps; left > 0; --left) {
+      if (steps.size() < sizeof(Step)) throw_bad_argument();
+      const Task task(steps.data());
+      const size_t bytes = sizeof(Step) + task.step.key_bytes + task.data_bytes();
+      if (steps.size() < bytes) throw_bad_argument();
+      steps.remove_prefix(bytes);
+      if (task.step.operation != Operation::kScan && task.step.operation != Operation::kInsert)
+        new (end++) Lookup{table, task.key(), std::nullopt};
+    }
+    if (!steps.empty()) throw_bad_argument();
+    txn_.get_many({rows, end});
+    return {rows, end};
   }
 
-  // Returns no less than the bytes that it adds to the result.
-  size_t perform(Task& task) {
+  // This and scan() add what they read to the result, which ends at `out`, and return its new end.
+  [[gnu::always_inline]] char* perform(const Task& task,
+                                       const std::optional<std::string_view>& record, char* out) {
     const Step& step = task.step;
-    if (step.operation == Operation::kScan) return scan(task);
-    if (step.operation == Operation::kInsert) {
-      summary_.inserted += txn_.insert(table_, task.key, task.data) ? 1 : 0;
-      return 0;
-    }
-    const std::optional<std::string_view>& record = rows_[task.place].value;
     if (!record) {
       if (step.loaded != 0) throw_bad_row(table_);
-      return 0;
+      return out;
     }
     if (step.operation == Operation::kUpdate) {
       update(task, *record);
-      return 0;
+      return out;
     }
-    verify(task.key, *record);
-    if (step.operation == Operation::kReadModifyWrite) modify(task, *record);
-    task.read = project(*record, step.field_read);
-    return task.read.size();
+    if (header_.verify_reads != 0) verify(task.key(), *record);
+    if (step.operation == Operation::kReadModifyWrite)
+      modify(task.key(), step.field_written, *record);
+    return write_raw(out,
+                     step.field_read == kAllFields ? *record : field(*record, step.field_read));
   }
 
-  size_t scan(Task& task) {
-    task.scanned = txn_.scan(table_, {task.key, {}, task.step.size});
+  [[gnu::noinline]] char* scan(const Task task, char* out) {
+    const std::span<const Entry> rows = txn_.scan(table_, {task.key(), {}, task.step.size});
     size_t bytes = 0;
-    for (const Entry& row : task.scanned) {
-      verify(row.key, row.value);
+    for (const Entry& row : rows) {
+      if (header_.verify_reads != 0) verify(row.key, row.value);
       bytes += row.key.size() + row.value.size();
     }
-    return bytes;
+    if (bytes > spare_bytes_) {
+      const std::string_view so_far(result_.data(), out);
+      const size_t added = std::max(bytes, result_.size());
+      result_ = txn_.allocate(result_.size() + added);
+      spare_bytes_ += added;
+      out = write_raw(result_.data(), so_far);
+    }
+    spare_bytes_ -= bytes;
+    const uint16_t read = task.step.field_read;
+    for (const Entry& row : rows)
+      out = write_raw(write_raw(out, row.key),
+                      read == kAllFields ? row.value : field(row.value, read));
+    return out;
   }
 
-  std::string_view project(std::string_view record, uint16_t field) const {
-    if (field == kAllFields) return record;
-    const std::string_view value = layout_.field(record, field);
+  std::string_view field(std::string_view record, uint16_t number) const {
+    const std::string_view value = layout_.field(record, number);
     if (value.empty()) throw_bad_row(table_);
     return value;
   }
 
-  void verify(std::string_view key, std::string_view record) {
-    if (header_.verify_reads == 0) return;
+  [[gnu::noinline]] void verify(std::string_view key, std::string_view record) {
     char* scratch = allocate<char>(txn_, record.size() + kFieldSlack);
     if (!layout_.verify(record, hash_key(key), scratch)) throw_bad_row(table_);
   }
 
-  void update(const Task& task, std::string_view record) {
-    if (task.step.field_written == kAllFields) return txn_.put(table_, task.key, task.data);
-    const std::string_view old = project(record, task.step.field_written);
+  [[gnu::noinline]] void update(const Task task, std::string_view record) {
+    const std::string_view key = task.key();
+    const std::string_view data = task.data();
+    if (task.step.field_written == kAllFields) return txn_.put(table_, key, data);
+    const std::string_view old = field(record, task.step.field_written);
     const size_t offset = old.data() - record.data();
-    if (old.size() == task.data.size()) {
-      txn_.update(table_, task.key, offset, task.data);
+    if (old.size() == data.size()) {
+      txn_.update(table_, key, offset, data);
       return;
     }
-    char* const changed = allocate<char>(txn_, record.size() + task.data.size());
+    char* const changed = allocate<char>(txn_, record.size() + data.size());
     char* out = write_raw(changed, record.substr(0, offset - layout_.prefix_bytes()));
-    out = write_raw(layout_.write_prefix(out, task.step.size), task.data);
-    txn_.put(table_, task.key, {changed, write_raw(out, record.substr(offset + old.size()))});
+    out = write_raw(layout_.write_prefix(out, task.step.size), data);
+    txn_.put(table_, key, {changed, write_raw(out, record.substr(offset + old.size()))});
   }
 
   // Rewrites one field or all, each at its old length and with the next stamp.
-  void modify(const Task& task, std::string_view record) {
-    const uint64_t key_hash = hash_key(task.key);
+  [[gnu::noinline]] void modify(std::string_view key, uint16_t written, std::string_view record) {
+    const uint64_t key_hash = hash_key(key);
     char* const changed = allocate<char>(txn_, record.size() + kFieldSlack);
-    if (const uint16_t field = task.step.field_written; field != kAllFields) {
-      const std::string_view old = project(record, field);
-      write_field(changed, old.size(), key_hash, field, stamp_of(old) + 1);
-      txn_.update(table_, task.key, old.data() - record.data(), {changed, old.size()});
+    if (written != kAllFields) {
+      const std::string_view old = field(record, written);
+      write_next_field(changed, old, key_hash, written);
+      txn_.update(table_, key, old.data() - record.data(), {changed, old.size()});
       ++summary_.stamps_raised;
       return;
     }
-    Reader rest(record);
+    const Layout layout = layout_;
     char* out = changed;
-    for (uint32_t field = 0; field < layout_.fields; ++field) {
-      const std::string_view old = layout_.take_field(rest);
-      if (old.empty()) throw_bad_row(table_);
-      out = layout_.write_prefix(out, static_cast<uint32_t>(old.size()));
-      out = write_field(out, old.size(), key_hash, field, stamp_of(old) + 1);
+    if (const size_t length = layout.field_bytes; length >= 2 * kStampBytes) {
+      if (record.size() < layout.fields * length) throw_bad_row(table_);
+      const char* old = record.data();
+      for (uint32_t number = 0; number < layout.fields; ++number, old += length)
+        out = write_next_field(out, {old, length}, key_hash, number);
+    } else {
+      Reader rest(record);
+      for (uint32_t number = 0; number < layout.fields; ++number) {
+        const std::string_view old = layout.take_field(rest);
+        if (old.empty()) throw_bad_row(table_);
+        out = layout.write_prefix(out, static_cast<uint32_t>(old.size()));
+        out = write_next_field(out, old, key_hash, number);
+      }
     }
-    txn_.put(table_, task.key, {changed, out});
-    summary_.stamps_raised += layout_.fields;
+    txn_.put(table_, key, {changed, out});
+    summary_.stamps_raised += layout.fields;
   }
 
   Context& txn_;
-  Reader in_;
   const Header header_;
-  const Layout& layout_;
+  const Layout layout_;
   const Table table_;
-  Task* const tasks_;
-  Batch rows_;
+  std::span<char> result_;
+  size_t spare_bytes_ = 0;  // Of `result_`, beyond what the fetched rows may need.
   Summary summary_{};
 };
 
-Outcome transaction(Context& txn, Args args) { return Transaction(txn, args).run(); }
+Outcome transaction(Context& txn, Args args) {
+  Reader in(args.size() == 1 ? args[0] : std::string_view());
+  const auto header = in.fixed<Header>();
+  const Table table(in.take(header.table_bytes));
+  if (!in.ok()) throw_bad_argument();
+  return Transaction(txn, header, table).run(in.rest());
+}
 
 Part part_of(Args args) {
   const auto part = input_of<Part>(args);

@@ -26,10 +26,13 @@ constexpr uint64_t fnv_hash(uint64_t number) {
 inline constexpr uint64_t kZeros = 0x3030303030303030;  // Eight of '0'.
 
 // As std::to_chars(), with no branch on the length of a small number. Needs room for 20 bytes.
-inline char* write_decimal(char* out, uint64_t number) {
-  if (number >= 100'000'000) return std::to_chars(out, out + 20, number).ptr;
+[[gnu::always_inline]] inline char* write_decimal(char* out, uint64_t number) {
+  if (number >= 100'000'000) [[unlikely]] {
+    return std::to_chars(out, out + 20, number).ptr;
+  }
   // Halves, then quarters, then digits, side by side in one word with the first lowest.
-  const uint64_t fours = number / 10'000 | number % 10'000 << 32;
+  const uint64_t high = static_cast<uint32_t>(number) / 10'000;
+  const uint64_t fours = high | (number - 10'000 * high) << 32;
   const uint64_t hundreds = (fours * 10'486 >> 20) & 0x7f0000007f;
   const uint64_t twos = hundreds | (fours - 100 * hundreds) << 16;
   const uint64_t tens = (twos * 103 >> 10) & 0x000f000f000f000f;
@@ -41,10 +44,12 @@ inline char* write_decimal(char* out, uint64_t number) {
 
 // Writes "user" and the row's number, or the hash of it, and returns their end.
 inline constexpr size_t kKeyRoom = 4 + std::max<size_t>(kMaxZeroPadding, 20);
-inline char* write_key(char* out, const Config& config, uint64_t row) {
+[[gnu::always_inline]] inline char* write_key(char* out, const Config& config, uint64_t row) {
   char* const digits = write_raw(out, "user");
   const size_t count = write_decimal(digits, config.ordered_keys ? row : fnv_hash(row)) - digits;
-  if (count >= config.zero_padding) return digits + count;
+  if (count >= config.zero_padding) [[likely]] {
+    return digits + count;
+  }
   std::memmove(digits + config.zero_padding - count, digits, count);
   std::memset(digits, '0', config.zero_padding - count);
   return digits + config.zero_padding;
@@ -70,8 +75,22 @@ inline constexpr uint32_t kFreshStamps = 1 << 29;
 
 inline constexpr uint64_t kDigitBits = 0x3f3f3f3f3f3f3f3f;
 
-inline uint32_t stamp_of(std::string_view field) {
-  const size_t digits = std::min(kStampBytes, field.size() / 2);
+// A stamp's digits, a byte each and the lowest first, and the number that they stand for.
+constexpr uint64_t digits_of(uint64_t stamp) {
+  const uint64_t pairs = (stamp & 0xfff) | (stamp & 0xfff000) << 4 | (stamp & 0x3f000000) << 8;
+  return (pairs & 0x3f003f003f) | (pairs & 0x0fc00fc0) << 2;
+}
+constexpr uint32_t number_of(uint64_t digits) {
+  const uint64_t pairs = (digits & 0x3f003f003f) | (digits & 0x3f003f00) >> 2;
+  return (pairs & 0xfff) | (pairs >> 4 & 0xfff000) | (pairs >> 8 & 0x3f000000);
+}
+
+constexpr size_t stamp_bytes_in(size_t length) { return std::min(kStampBytes, length / 2); }
+constexpr uint64_t digit_bits_in(size_t length) {
+  return kDigitBits & ((uint64_t{1} << 8 * stamp_bytes_in(length)) - 1);
+}
+
+[[gnu::always_inline]] inline uint64_t digits_in(std::string_view field) {
   uint64_t text = 0;
   if (field.size() >= sizeof text) {
     std::memcpy(&text, field.data(), sizeof text);
@@ -79,29 +98,36 @@ inline uint32_t stamp_of(std::string_view field) {
     write_raw(reinterpret_cast<char*>(&text), field);
   }
   // Each byte less '0', modulo 64, without a borrow between bytes.
-  const uint64_t sixes = (text & kDigitBits) + (0x4040404040404040 - kZeros);
-  uint32_t stamp = 0;
-#pragma GCC unroll 8
-  for (size_t i = 0; i < kStampBytes; ++i) stamp |= (sixes >> 2 * i) & (uint64_t{0x3f} << 6 * i);
-  return stamp & ((1U << 6 * digits) - 1);
+  return ((text & kDigitBits) + (0x4040404040404040 - kZeros)) & digit_bits_in(field.size());
 }
 
-// Writes `length` bytes and returns their end. It may overwrite kFieldSlack more.
+inline uint32_t stamp_of(std::string_view field) { return number_of(digits_in(field)); }
+
+// These three write a field and return its end. They may overwrite kFieldSlack more bytes.
 inline constexpr size_t kFieldSlack = 8;
-inline char* write_field(char* out, size_t length, uint64_t key_hash, uint32_t field,
-                         uint32_t stamp) {
-  const size_t digits = std::min(kStampBytes, length / 2);
-  stamp &= (1U << 6 * digits) - 1;
-  uint64_t sixes = 0;
-#pragma GCC unroll 8
-  for (size_t i = 0; i < kStampBytes; ++i) sixes |= (stamp & (uint64_t{0x3f} << 6 * i)) << 2 * i;
-  write_fixed(out, sixes + kZeros);
-  uint64_t state = key_hash + (uint64_t{field} << 32 | stamp);
-  for (size_t at = digits; at < length; at += 8) {
+
+[[gnu::always_inline]] inline char* write_digits(char* out, size_t length, uint64_t key_hash,
+                                                 uint32_t field, uint64_t digits) {
+  digits &= digit_bits_in(length);
+  write_fixed(out, digits + kZeros);
+  uint64_t state = key_hash + (uint64_t{field} << 32 | number_of(digits));
+  for (size_t at = stamp_bytes_in(length); at < length; at += 8) {
     state = mix(state);
     write_fixed(out + at, (state & kDigitBits) + kZeros);
   }
   return out + length;
+}
+
+inline char* write_field(char* out, size_t length, uint64_t key_hash, uint32_t field,
+                         uint32_t stamp) {
+  return write_digits(out, length, key_hash, field, digits_of(stamp));
+}
+
+// As long as `old`, with the next stamp.
+[[gnu::always_inline]] inline char* write_next_field(char* out, std::string_view old,
+                                                     uint64_t key_hash, uint32_t field) {
+  // The bits between the digits pass the carry on.
+  return write_digits(out, old.size(), key_hash, field, (digits_in(old) | ~kDigitBits) + 1);
 }
 
 struct Layout {

@@ -57,8 +57,8 @@ void show_run(Progress& progress, const Plan& plan, const Tally& tally, Duration
                 grouped(static_cast<uint64_t>(rate)) + " txn/s");
 }
 
-// Makes the calls through the client library. Each is in a slot. Without a rate, a reply's callback
-// starts the slot's next call; with one, the slot rests until a call is due.
+// Makes the calls through the client library. Each is in a slot. A reply's callback starts the
+// slot's next call if one is due, which lets the library send many together. Otherwise it rests.
 class ClientDriver {
  public:
   ClientDriver(Client& client, Generator& generator, const Plan& plan)
@@ -74,7 +74,7 @@ class ClientDriver {
         show_run(progress, plan_, run_.tally, now - start_);
         next_show = now + kTick;
       }
-      const Instant due = plan_.rate == 0 ? now : start_ + time_for_calls(started_);
+      const Instant due = next_due(now);
       if (resting_.empty() || due > now) {
         const Instant wake = std::min({next_show, end_, resting_.empty() ? kNever : due});
         changed_.wait_for(lock, wake - now);
@@ -99,10 +99,11 @@ class ClientDriver {
     std::string argument;
   };
 
-  Duration time_for_calls(uint64_t calls) const {
+  Instant next_due(Instant now) const {
+    if (plan_.rate == 0) return now;
     const double seconds =
-        std::min<double>(static_cast<double>(calls) / plan_.rate, kMaxRunSeconds);
-    return std::chrono::duration_cast<Duration>(std::chrono::duration<double>(seconds));
+        std::min<double>(static_cast<double>(started_) / plan_.rate, kMaxRunSeconds);
+    return start_ + std::chrono::duration_cast<Duration>(std::chrono::duration<double>(seconds));
   }
 
   bool may_start(Instant now) const {
@@ -136,7 +137,8 @@ class ClientDriver {
                        now - slot.intended_start},
                       now - start_);
     if (!reply.ok() && run_.tally.fault()) stopped_ = true;
-    if (plan_.rate == 0 && may_start(now)) return start_call(slot, now, lock);
+    if (const Instant due = next_due(now); due <= now && may_start(now))
+      return start_call(slot, due, lock);
     resting_.push_back(&slot);
     if (resting_.size() == 1 || !may_start(now)) changed_.notify_one();
   }

@@ -65,6 +65,16 @@ std::optional<Error> failure_of(const Results& results) {
   return std::nullopt;
 }
 
+// Calls `visit(first, last)` for each node that ran from one reading to the other.
+void for_each_lasting(const ClusterStatus& before, const ClusterStatus& after, const auto& visit) {
+  for (const NodeStatus& first : before.nodes) {
+    for (const NodeStatus& last : after.nodes) {
+      if (last.id == first.id && last.pid == first.pid && last.commits >= first.commits)
+        visit(first, last);
+    }
+  }
+}
+
 }  // namespace
 
 std::string_view name_of(Verdict verdict) {
@@ -79,17 +89,14 @@ double Results::txn_per_s() const {
 
 std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterStatus& after) {
   NodeStatus sum;
-  for (const NodeStatus& first : before.nodes) {
-    for (const NodeStatus& last : after.nodes) {
-      if (last.id != first.id || last.pid != first.pid || last.commits < first.commits) continue;
-      for (const auto count :
-           {&NodeStatus::commits, &NodeStatus::messages, &NodeStatus::remote_ops,
-            &NodeStatus::round_trips, &NodeStatus::verb_reads, &NodeStatus::verb_cases,
-            &NodeStatus::verb_sends, &NodeStatus::verb_fences, &NodeStatus::doorbells}) {
-        sum.*count += last.*count - first.*count;
-      }
+  for_each_lasting(before, after, [&](const NodeStatus& first, const NodeStatus& last) {
+    for (const auto count :
+         {&NodeStatus::commits, &NodeStatus::messages, &NodeStatus::remote_ops,
+          &NodeStatus::round_trips, &NodeStatus::verb_reads, &NodeStatus::verb_cases,
+          &NodeStatus::verb_sends, &NodeStatus::verb_fences, &NodeStatus::doorbells}) {
+      sum.*count += last.*count - first.*count;
     }
-  }
+  });
   if (sum.commits == 0) return std::nullopt;
   const auto each = [&](uint64_t count) {
     return static_cast<double>(count) / static_cast<double>(sum.commits);
@@ -97,6 +104,18 @@ std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterSt
   return FabricUse{each(sum.messages),    each(sum.remote_ops), each(sum.round_trips),
                    each(sum.verb_reads),  each(sum.verb_cases), each(sum.verb_sends),
                    each(sum.verb_fences), each(sum.doorbells)};
+}
+
+ConflictCauses conflict_causes(const ClusterStatus& before, const ClusterStatus& after) {
+  ConflictCauses causes;
+  for_each_lasting(before, after, [&](const NodeStatus& first, const NodeStatus& last) {
+    for (const auto& [cause, count] : last.conflicts_by_cause) {
+      const auto earlier = first.conflicts_by_cause.find(cause);
+      const uint64_t old = earlier == first.conflicts_by_cause.end() ? 0 : earlier->second;
+      if (count > old) causes[cause] += count - old;
+    }
+  });
+  return causes;
 }
 
 void compare_effects(const Description& workload, const Run& run, const Effects& before,
@@ -132,7 +151,10 @@ Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan
   TACTUS_TRY_ASSIGN(results.run, run_calls(cluster, results.workload, plan));
   if (at_start.ok() && results.run.elapsed >= kShortestCountedRun) {
     const Result<ClusterStatus> at_end = cluster.client().status();
-    if (at_end.ok()) results.per_txn = fabric_use(*at_start, *at_end);
+    if (at_end.ok()) {
+      results.per_txn = fabric_use(*at_start, *at_end);
+      results.conflict_causes = conflict_causes(*at_start, *at_end);
+    }
   }
 
   if (steps.skip_check) {

@@ -35,6 +35,10 @@ struct FabricUse {
 // Between two readings, on the nodes that ran throughout. Nothing if those committed nothing.
 std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterStatus& after);
 
+// The same for conflicts, by their causes.
+using ConflictCauses = std::map<std::string, uint64_t>;
+ConflictCauses conflict_causes(const ClusterStatus& before, const ClusterStatus& after);
+
 struct Results {
   Description workload;
   Plan plan;
@@ -45,6 +49,7 @@ struct Results {
   uint64_t copies_compared = 0;
   std::optional<Error> failure;  // Why the benchmark failed, if it did.
   std::optional<FabricUse> per_txn;
+  ConflictCauses conflict_causes;
 
   double txn_per_s() const;
 };

@@ -140,6 +140,7 @@ std::string as_json(const Results& results) {
   json["seconds"] = rounded(in_seconds(results.run.elapsed), 1e6);
   json["committed"] = tally.committed();
   json["conflicts"] = tally.conflicts;
+  json["conflicts_by_cause"] = results.conflict_causes;
   json["txn_per_s"] = rounded(results.txn_per_s(), 10);
   for (size_t type = 0; type < results.workload.types.size(); ++type) {
     json["by_type"][results.workload.types[type]] = tally.by_type[type];

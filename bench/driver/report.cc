@@ -147,9 +147,34 @@ Counts commits_by_type(const Results& results) {
   return counts;
 }
 
-Counts aborts_by_cause(const Tally& tally) {
-  Counts counts{{"Conflict, retried by the node", tally.conflicts},
-                {"Rolled back by the workload", tally.rolled_back}};
+std::string_view explain_conflict(std::string_view cause) {
+  constexpr std::pair<std::string_view, std::string_view> kExplanations[] = {
+      {"lock_busy", "a row to lock was locked or leased"},
+      {"write_changed", "a row that it wrote had changed"},
+      {"read_changed", "a row that it only read had changed"},
+      {"range_changed", "a range that it scanned had changed"},
+      {"too_late", "a later transaction had used the row"}};
+  for (const auto& [name, explanation] : kExplanations) {
+    if (name == cause) return explanation;
+  }
+  return cause;
+}
+
+// The causes come with the nodes' heartbeats, which the last conflicts of a run have missed.
+Counts aborts_by_cause(const Results& results) {
+  const Tally& tally = results.run.tally;
+  Counts counts;
+  uint64_t unexplained = tally.conflicts;
+  for (const auto& [cause, count] : results.conflict_causes) {
+    counts.emplace_back(fmt::format("Retried: {}", explain_conflict(cause)), count);
+    unexplained -= std::min(unexplained, count);
+  }
+  std::ranges::stable_sort(counts, std::greater(), &Counts::value_type::second);
+  if (counts.empty() || unexplained > 0) {
+    counts.emplace_back(unexplained > 0 ? "Retried: cause not yet reported" : "Retried",
+                        unexplained);
+  }
+  counts.emplace_back("Rolled back by the workload", tally.rolled_back);
   for (const auto& [code, failure] : tally.failures) {
     counts.emplace_back(fmt::format("{}: {}", name_of(code), failure.example), failure.count);
   }
@@ -178,7 +203,7 @@ std::string as_html(const Results& results) {
     html += draw(throughput_chart(results.run)) + draw(latency_chart(tally.latency));
   }
   html += bars("Commits by type", commits_by_type(results));
-  html += bars("Aborts by cause", aborts_by_cause(tally));
+  html += bars("Aborts by cause", aborts_by_cause(results));
   return html + "</body></html>\n";
 }
 

@@ -28,28 +28,30 @@ gpr_timespec after(Duration timeout) {
 }
 
 NodeStatus from_proto(const v1::NodeStatus& node) {
-  return {.id = node.id(),
-          .state = node.state(),
-          .pid = node.pid(),
-          .data_dir = node.data_dir(),
-          .address = node.address(),
-          .region = node.region(),
-          .clock_offset_ns = node.clock_offset_ns(),
-          .clock_drift_ppm = node.clock_drift_ppm(),
-          .clock_error_ns =
-              node.has_clock_error_ns() ? std::optional(node.clock_error_ns()) : std::nullopt,
-          .memory_bytes = node.memory_bytes(),
-          .commits = node.commits(),
-          .conflicts = node.conflicts(),
-          .progress = node.progress(),
-          .messages = node.messages(),
-          .remote_ops = node.remote_ops(),
-          .round_trips = node.round_trips(),
-          .verb_reads = node.verb_reads(),
-          .verb_cases = node.verb_cases(),
-          .verb_sends = node.verb_sends(),
-          .verb_fences = node.verb_fences(),
-          .doorbells = node.doorbells()};
+  return {
+      .id = node.id(),
+      .state = node.state(),
+      .pid = node.pid(),
+      .data_dir = node.data_dir(),
+      .address = node.address(),
+      .region = node.region(),
+      .clock_offset_ns = node.clock_offset_ns(),
+      .clock_drift_ppm = node.clock_drift_ppm(),
+      .clock_error_ns =
+          node.has_clock_error_ns() ? std::optional(node.clock_error_ns()) : std::nullopt,
+      .memory_bytes = node.memory_bytes(),
+      .commits = node.commits(),
+      .conflicts = node.conflicts(),
+      .progress = node.progress(),
+      .messages = node.messages(),
+      .remote_ops = node.remote_ops(),
+      .round_trips = node.round_trips(),
+      .verb_reads = node.verb_reads(),
+      .verb_cases = node.verb_cases(),
+      .verb_sends = node.verb_sends(),
+      .verb_fences = node.verb_fences(),
+      .doorbells = node.doorbells(),
+      .conflicts_by_cause = {node.conflicts_by_cause().begin(), node.conflicts_by_cause().end()}};
 }
 
 ClusterStatus from_proto(const v1::ClusterStatus& message) {

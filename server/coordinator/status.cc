@@ -31,6 +31,7 @@ void describe_load(const control::Pong& pong, v1::NodeStatus& status) {
   status.set_memory_limit_bytes(pong.memory_limit_bytes());
   status.set_log_bytes(pong.log_bytes());
   *status.mutable_latency_counts() = pong.latency_counts();
+  *status.mutable_conflicts_by_cause() = pong.conflicts_by_cause();
   for (const control::ContendedKey& reported : pong.contended()) {
     v1::ContendedKey& key = *status.add_contended();
     key.set_table(reported.table());

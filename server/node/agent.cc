@@ -174,11 +174,11 @@ void Agent::on_ping(const control::Ping& ping) {
 
 void Agent::describe_load(control::Pong& pong) {
   NodeCounters counters;
-  Histogram call_times;
+  Measures measures;
   std::vector<ContendedKey> keys;
   for (const auto& worker : workers_) {
     counters += worker->counters();
-    call_times += worker->telemetry().measures().call_times;
+    measures += worker->telemetry().measures();
     worker->telemetry().collect_contended(last_heard_, keys);
   }
   pong.set_memory_limit_bytes(core_.settings.memory_limit);
@@ -194,7 +194,12 @@ void Agent::describe_load(control::Pong& pong) {
   pong.set_verb_sends(counters.verb_sends);
   pong.set_verb_fences(counters.verb_fences);
   pong.set_doorbells(counters.doorbells);
-  pong.mutable_latency_counts()->Add(call_times.counts.begin(), call_times.counts.end());
+  pong.mutable_latency_counts()->Add(measures.call_times.counts.begin(),
+                                     measures.call_times.counts.end());
+  for (size_t cause = 0; cause < measures.conflicts.size(); ++cause) {
+    if (const uint64_t count = measures.conflicts[cause]; count != 0)
+      (*pong.mutable_conflicts_by_cause())[std::string(kConflictCauseNames[cause])] = count;
+  }
   for (const ContendedKey& key : most_contended(std::move(keys), kContendedKeysReported)) {
     control::ContendedKey& reported = *pong.add_contended();
     reported.set_table(key.table);

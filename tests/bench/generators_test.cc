@@ -442,6 +442,26 @@ TEST(Check, StoredEffectsMustMatchTheAcknowledged) {
   EXPECT_TRUE(!passes(9) && passes(1000));
 }
 
+TEST(Report, SplitsConflictsByCause) {
+  const ClusterStatus before{.nodes = {{.id = 1, .conflicts_by_cause = {{"lock_busy", 5}}},
+                                       {.id = 2, .conflicts_by_cause = {{"too_late", 4}}},
+                                       {.id = 3, .pid = 7}}};
+  const ClusterStatus after{
+      .nodes = {{.id = 1, .conflicts_by_cause = {{"lock_busy", 7}, {"read_changed", 30}}},
+                {.id = 2, .conflicts_by_cause = {{"lock_busy", 10}, {"too_late", 4}}},
+                {.id = 3, .pid = 8, .conflicts_by_cause = {{"other", 9}}}}};
+  Results results;
+  results.run.tally.conflicts = 45;
+  results.conflict_causes = conflict_causes(before, after);
+  EXPECT_NE(as_json(results).find(R"("conflicts_by_cause":{"lock_busy":12,"read_changed":30})"),
+            std::string::npos);
+  for (const char* row : {R"(only read had changed</td><td class="count">30<)",
+                          R"(locked or leased</td><td class="count">12<)",
+                          R"(not yet reported</td><td class="count">3<)"}) {
+    EXPECT_NE(as_html(results).find(row), std::string::npos) << row;
+  }
+}
+
 TEST(Report, KeepsMessagesAsText) {
   Results results;
   results.check = Verdict::kFailed;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -37,6 +38,7 @@ struct NodeStatus {
   uint64_t verb_sends = 0;
   uint64_t verb_fences = 0;
   uint64_t doorbells = 0;
+  std::map<std::string, uint64_t> conflicts_by_cause;  // Those that are zero are left out.
 };
 
 struct PartitionStatus {

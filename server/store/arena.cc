@@ -11,6 +11,7 @@
 #include <mutex>
 #include <system_error>
 
+#include "common/huge_pages.h"
 #include "common/log.h"
 #include "server/store/free_spans.h"
 
@@ -19,7 +20,6 @@ namespace {
 
 constexpr uint64_t kMiB = uint64_t{1} << 20;
 constexpr uint64_t kPageBytes = 4096;
-constexpr uint64_t kHugePageBytes = 2 * kMiB;
 constexpr uint64_t kReservedBytes = 1024;  // Offset zero and the epoch word.
 constexpr uint64_t kExtraHeadroomBytes = 128 * kMiB;
 constexpr uint64_t kSmallLimitBytes = 64 * kMiB;  // Up to here, huge pages wait for prefault().
@@ -118,24 +118,13 @@ Arena::~Arena() {
 }
 
 Result<> Arena::map(bool shared) {
-  // Huge pages need an aligned start, so map more and trim it.
-  constexpr int kAccess = PROT_READ | PROT_WRITE;
-  void* mapped = mmap(nullptr, size_ + kHugePageBytes, kAccess,
-                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-  if (mapped == MAP_FAILED) return mapping_error("map", size_);
-  const auto address = reinterpret_cast<uintptr_t>(mapped);
-  const uint64_t skipped = round_up(address, kHugePageBytes) - address;
-  base_ = static_cast<char*>(mapped) + skipped;
-  if (skipped != 0) munmap(mapped, skipped);
-  munmap(base_ + size_, kHugePageBytes - skipped);
-
   if (shared) {
     fd_ = memfd_create("tactus-arena", MFD_CLOEXEC);
-    if (fd_ < 0 || ftruncate(fd_, static_cast<off_t>(size_)) != 0 ||
-        mmap(base_, size_, kAccess, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd_, 0) == MAP_FAILED) {
+    if (fd_ < 0 || ftruncate(fd_, static_cast<off_t>(size_)) != 0)
       return mapping_error("share", size_);
-    }
   }
+  base_ = map_aligned(size_, fd_);
+  if (base_ == nullptr) return mapping_error("map", size_);
   madvise(base_, size_, limit_bytes_ > kSmallLimitBytes ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
   return {};
 }

@@ -11,6 +11,7 @@
 #include <array>
 #include <cstring>
 
+#include "common/huge_pages.h"
 #include "common/log.h"
 
 namespace tactus {
@@ -73,10 +74,11 @@ Result<std::unique_ptr<Mapping>> Mapping::of(int fd) {
   struct stat status{};
   if (fstat(fd, &status) != 0) return system_failure("measure shared memory");
   const auto size = static_cast<uint64_t>(status.st_size);
-  void* base = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, fd, 0);
-  if (base == MAP_FAILED) return system_failure("map shared memory");
+  // Aligned as in its owner, one fault maps a whole huge page.
+  char* const base = map_aligned(size, fd);
+  if (base == nullptr) return system_failure("map shared memory");
   madvise(base, size, MADV_DONTDUMP);
-  return std::make_unique<Mapping>(static_cast<char*>(base), size);
+  return std::make_unique<Mapping>(base, size);
 }
 
 Mapping::~Mapping() { munmap(base_, size_); }

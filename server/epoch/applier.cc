@@ -59,7 +59,7 @@ void Applier::apply_group(std::span<const WriteRecord> records, std::vector<Writ
   size_t count = 0;
   for (const WriteRecord& record : records) {
     if (!is_searched(record)) continue;
-    probes_[count++] = {writer_.indexes().get(record.table, record.partition).index,
+    probes_[count++] = {writer_.indexes().index(record.table, record.partition),
                         {record.key, hash_short(record.key)}};
   }
   find_all({probes_.data(), count});

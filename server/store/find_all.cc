@@ -1,7 +1,6 @@
 // Many searches at once. Each takes a step, and what their next steps need is prefetched in one
 // burst.
 #include <array>
-#include <bit>
 #include <memory>
 #include <utility>
 
@@ -14,79 +13,108 @@ namespace {
 // More misses than a core can have in flight.
 constexpr size_t kGroupSize = 64;
 
-// A bit for each probe of a group.
-using ProbeSet = uint64_t;
+// Left blank until it is used: clearing a group takes as long as a search.
+template <typename T>
+union Blank {
+  Blank() {}
 
-template <typename Predicate>
-[[gnu::always_inline]] inline ProbeSet keep_if(ProbeSet set, Predicate kept) {
-  for (ProbeSet rest = set; rest != 0; rest &= rest - 1) {
-    if (!kept(std::countr_zero(rest))) set ^= rest & -rest;
-  }
-  return set;
-}
+  std::array<T, kGroupSize> items;
+};
 
 class Group {
  public:
   Group(Prefetches& burst, Interlude* interlude) : burst_(burst), interlude_(interlude) {}
 
   void find(std::span<Probe> probes) {
-    ProbeSet descending = 0;
-    ProbeSet hashed = 0;
-    for (unsigned i = 0; i < probes.size(); ++i) {
-      Probe& probe = probes[i];
-      probe.found = {};
+    Prefetches& burst = burst_;
+    InTable* const hashed = in_tables_.items.data();
+    InTree* const descending = in_trees_.items.data();
+    InTable* end_of_hashed = hashed;
+    InTree* end_of_descending = descending;
+    burst.make_room(probes.size());
+    for (Probe& probe : probes) {
       if (probe.index->kind() == IndexKind::kBtree) {
-        std::construct_at(&searches_[i].descent, probe.key.bytes);
-        descending |= ProbeSet{1} << i;
-      } else if (table_of(probe).begin(searches_[i].chain, probe.key.hash, burst_)) {
-        hashed |= ProbeSet{1} << i;
+        new (end_of_descending++) InTree{&probe, BTree::Descent(probe.key.bytes)};
+      } else if (table_of(probe).begin(end_of_hashed->search, probe.key.hash, burst)) {
+        end_of_hashed++->probe = &probe;
+      } else {
+        probe.found = {};
       }
     }
-    if (hashed != 0) await_memory();
-    ProbeSet in_buckets = hashed;
-    for (unsigned steps = 1; (descending | in_buckets) != 0; ++steps) {
-      descending = keep_if(descending, [&](unsigned i) {
-        const auto& tree = static_cast<const BTree&>(*probes[i].index);
-        return !tree.step(searches_[i].descent, probes[i].found, burst_);
-      });
-      in_buckets = keep_if(in_buckets, [&](unsigned i) {
-        return table_of(probes[i]).step(searches_[i].chain, probes[i].key.hash, burst_);
-      });
-      if (steps == kMaxBucketsAhead) in_buckets = 0;
+    if (end_of_hashed != hashed) await_memory();
+
+    std::array<InTable*, kGroupSize> chained;
+    size_t in_chains = 0;
+    burst.make_room(probes.size());
+    for (InTable* each = hashed; each != end_of_hashed; ++each) {
+      if (each->step(burst)) [[unlikely]] {
+        chained[in_chains++] = each;
+      }
+    }
+    for (unsigned buckets = 1;; ++buckets) {
+      if (end_of_descending != descending)
+        end_of_descending = descend(descending, end_of_descending);
       await_memory();
+      if (buckets == kMaxBucketsAhead) in_chains = 0;
+      if (in_chains == 0 && end_of_descending == descending) break;
+      burst.make_room(probes.size());
+      for (InTable* each : std::span(chained.data(), std::exchange(in_chains, 0))) {
+        if (each->step(burst)) chained[in_chains++] = each;
+      }
     }
-    for (; hashed != 0; hashed &= hashed - 1) {
-      const unsigned i = std::countr_zero(hashed);
-      probes[i].found = table_of(probes[i]).finish(searches_[i].chain, probes[i].key);
-    }
+
+    for (const InTable& each : std::span(hashed, end_of_hashed))
+      table_of(*each.probe).finish(each.search, *each.probe);
   }
 
  private:
   // A stale chain could be a loop. Whatever lies further is left to HashTable::finish().
   static constexpr unsigned kMaxBucketsAhead = 3;
 
-  // Left blank until it starts: clearing a group takes as long as a search.
-  union Search {
-    Search() {}
+  struct InTable {
+    [[gnu::always_inline]] bool step(Prefetches& burst) {
+      return table_of(*probe).step(search, probe->key.hash, burst);
+    }
 
+    Probe* probe;
+    HashTable::Search search;
+  };
+
+  struct InTree {
+    Probe* probe;
     BTree::Descent descent;
-    HashTable::Search chain;
   };
 
   static const HashTable& table_of(const Probe& probe) {
     return static_cast<const HashTable&>(*probe.index);
   }
 
-  void await_memory() {
+  // Takes a step in each, and returns the end of those that need another.
+  InTree* descend(InTree* each, InTree* end) {
+    while (each != end) {
+      const auto& tree = static_cast<const BTree&>(*each->probe->index);
+      if (tree.step(each->descent, each->probe->found, burst_)) {
+        *each = *--end;
+      } else {
+        ++each;
+      }
+    }
+    return end;
+  }
+
+  [[gnu::always_inline]] void await_memory() {
     const uint64_t bursts = burst_.bursts();
+    const Prefetches::Mark mark = burst_.mark();
     if (interlude_ != nullptr) interlude_->pass_time();
     // What is waiting after another's burst belongs to the next, which should be as large.
     if (burst_.bursts() == bursts) burst_.issue();
+    burst_.complete(mark);
   }
 
   Prefetches& burst_;
   Interlude* interlude_;
-  std::array<Search, kGroupSize> searches_;
+  Blank<InTable> in_tables_;
+  Blank<InTree> in_trees_;
 };
 
 }  // namespace

@@ -67,10 +67,15 @@ static_assert(sizeof(Bucket) == kBucketBytes);
 // At most 2^30, so the choice of a bucket is independent of the choice of a partition.
 inline constexpr uint64_t kMaxBuckets = uint64_t{kFirstSegmentBuckets} << (kMaxSegments - 1);
 
+// The number of the highest bit that is set. `number` is not zero.
+constexpr size_t top_bit(uint64_t number) {
+  return static_cast<size_t>(63 ^ __builtin_clzll(number));
+}
+
 // Linear hashing: the low bits of the hash, less the highest of them if that bucket is yet to be
 // split off. `buckets` is not zero.
 constexpr uint64_t bucket_number(uint64_t hash, uint64_t buckets) {
-  const uint64_t mask = ~uint64_t{0} >> std::countl_zero(buckets);
+  const uint64_t mask = (uint64_t{2} << top_bit(buckets)) - 1;
   return (hash & mask) < buckets ? hash & mask : hash & (mask >> 1);
 }
 

@@ -68,7 +68,7 @@ RowRef HashTable::find(HashedKey key) const {
       for (unsigned slots = bucket->slots_tagged(tag_of(key.hash)); slots != 0 && !found;
            slots &= slots - 1) {
         bucket->get(std::countr_zero(slots)).prefetch(arena_);
-        found = match(*bucket, std::countr_zero(slots), key);
+        match(bucket->slots[std::countr_zero(slots)], key, found);
       }
       if (found || !moves.unchanged(seen)) break;
       // Read last: a row that has just made way for this link is in the bucket that it leads to.

@@ -41,43 +41,46 @@ class HashTable final : public Index {
   // asks for what the next will touch.
   struct Search {
     const Bucket* bucket;
+    const std::atomic<uint64_t>* slot;  // The first with the key's tag, or null.
     uint64_t moves_seen;
-    unsigned slot;  // The first with the key's tag, or Bucket::kSlots.
   };
   // False if the table has never held a row.
-  bool begin(Search& search, uint64_t hash, Prefetches& burst) const {
+  [[gnu::always_inline]] bool begin(Search& search, uint64_t hash, Prefetches& burst) const {
     search.moves_seen = moves_[hash % kStripes].begin_read();
-    search.bucket = chain_of(hash);
-    if (search.bucket == nullptr) return false;
-    burst.add(search.bucket, 1);
+    const uint64_t buckets = buckets_.load();
+    if (buckets == 0) return false;
+    burst.add_line(search.bucket = &bucket(bucket_number(hash, buckets)));
     return true;
   }
   // True if it has gone on to an overflow bucket, which needs another step.
-  bool step(Search& search, uint64_t hash, Prefetches& burst) const {
-    search.slot =
-        std::countr_zero(search.bucket->slots_tagged(tag_of(hash)) | 1U << Bucket::kSlots);
-    if (search.slot < Bucket::kSlots) {
-      search.bucket->get(search.slot).prefetch(arena_, burst);
+  [[gnu::always_inline]] bool step(Search& search, uint64_t hash, Prefetches& burst) const {
+    const Bucket& here = *search.bucket;
+    if (const unsigned slots = here.slots_tagged(tag_of(hash)); slots != 0) [[likely]] {
+      search.slot = &here.slots[std::countr_zero(slots)];
+      PackedRow(search.slot->load()).prefetch(arena_, burst);
       return false;
     }
-    const Bucket* next = bucket_at(search.bucket->overflow());
+    search.slot = nullptr;
+    const Bucket* next = bucket_at(here.overflow());
     if (next == nullptr) return false;
-    burst.add(search.bucket = next, 1);
+    burst.add_line(search.bucket = next);
     return true;
   }
-  [[gnu::always_inline]] RowRef finish(const Search& search, HashedKey key) const {
-    if (search.slot < Bucket::kSlots) {
-      const RowRef found = match(*search.bucket, search.slot, key);
-      if (found && moves_[key.hash % kStripes].unchanged(search.moves_seen)) return found;
+  [[gnu::always_inline]] void finish(const Search& search, Probe& probe) const {
+    if (search.slot != nullptr && match(*search.slot, probe.key, probe.found) &&
+        moves_[probe.key.hash % kStripes].unchanged(search.moves_seen)) [[likely]] {
+      return;
     }
-    return find(key);
+    probe.found = find(probe.key);
   }
 
  private:
   static constexpr size_t kStripes = kFirstSegmentBuckets;
 
   Bucket& bucket(uint64_t number) const {
-    return *arena_.at<Bucket>(bucket_offset(segments_[segment_of(number)].load(), number));
+    const uintptr_t origin = origins_[top_bit(number | (kFirstSegmentBuckets - 1))].load();
+    // NOLINTNEXTLINE(performance-no-int-to-ptr): an origin may lie outside the arena.
+    return *reinterpret_cast<Bucket*>(origin + number * kBucketBytes);
   }
   Bucket* bucket_at(Offset offset) const {
     return offset == Offset{} ? nullptr : arena_.at<Bucket>(offset);
@@ -87,12 +90,13 @@ class HashTable final : public Index {
   template <typename Visit>
   bool visit_chain(const Bucket* chain, const SequenceLock& moves, uint64_t seen,
                    Visit visit) const;
-  RowRef match(const Bucket& bucket, size_t slot, HashedKey key) const;
+  bool match(const std::atomic<uint64_t>& slot, const HashedKey& key, RowRef& found) const;
   std::optional<size_t> walk_chain(WalkCursor& cursor, std::span<RowRef> out, bool may_defer) const;
   void prefetch_for_walk(uint64_t position) const;
 
   // Writing.
   bool open(Allocator& allocator, Budget budget);
+  void set_segment(size_t segment, Offset start);
   bool add(Bucket& chain, PackedRow entry, Allocator& allocator, Budget budget);
   void remove(Bucket& chain, uint64_t hash, const Row& row, Allocator& allocator);
   uint64_t wanted_buckets() const;
@@ -109,6 +113,8 @@ class HashTable final : public Index {
   std::atomic<uint64_t> target_buckets_ = 0;  // A power of two, which `buckets_` moves towards.
   // The offset of a freed segment stays here, for readers that are about to try again.
   std::array<std::atomic<Offset>, kMaxSegments> segments_{};
+  // By the top bit of a bucket's number: where bucket zero would be, if its segment reached so far.
+  std::array<std::atomic<uintptr_t>, top_bit(kMaxBuckets)> origins_{};
   std::array<SequenceLock, kStripes> moves_;
 
   alignas(kCacheLineBytes) std::atomic<uint64_t> rows_ = 0;
@@ -119,19 +125,27 @@ class HashTable final : public Index {
   std::vector<Offset> spare_buckets_;
 };
 
-// The row in a slot if it has this key, which was true of both at one moment.
-[[gnu::always_inline]] inline RowRef HashTable::match(const Bucket& bucket, size_t slot,
-                                                      HashedKey key) const {
-  const PackedRow entry = bucket.get(slot);
-  if (!entry.has_row()) return {};
-  Row* row = entry.row(arena_);
+// Whether the slot's row has this key, which was true of both at one moment. If so, it is `found`.
+[[gnu::always_inline]] inline bool HashTable::match(const std::atomic<uint64_t>& slot,
+                                                    const HashedKey& key, RowRef& found) const {
+  const std::string_view bytes = key.bytes;
+  const PackedRow entry(slot.load());
+  if (!entry.has_row()) [[unlikely]] {
+    return false;
+  }
+  Row* const row = entry.row(arena_);
   const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
-  if (row->key_size.load(std::memory_order_relaxed) != key.bytes.size() ||
-      !racy_same(row->bytes(), key.bytes)) {
-    return {};
+  if (row->key_size.load(std::memory_order_relaxed) != bytes.size() ||
+      !racy_same(row->bytes(), bytes)) [[unlikely]] {
+    return false;
   }
   order_accesses();
-  return bucket.get(slot).word() == entry.word() && ref.current() ? ref : RowRef{};
+  if (slot.load() != entry.word() || !ref.current()) [[unlikely]] {
+    return false;
+  }
+  found.row = ref.row;
+  found.incarnation = ref.incarnation;
+  return true;
 }
 
 }  // namespace tactus

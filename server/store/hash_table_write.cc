@@ -63,12 +63,20 @@ void HashTable::erase(const Row& row, Allocator& allocator) {
 bool HashTable::open(Allocator& allocator, Budget budget) {
   const std::scoped_lock lock(resizer_);
   if (buckets_.load() != 0) return true;
-  segments_[0] = allocator.allocate(segment_class(0), budget);
-  if (segments_[0] == Offset{}) return false;
+  const Offset first = allocator.allocate(segment_class(0), budget);
+  if (first == Offset{}) return false;
+  set_segment(0, first);
   for (uint64_t number = 0; number < kFirstSegmentBuckets; ++number) clear(bucket(number));
   target_buckets_ = kFirstSegmentBuckets;
   buckets_ = kFirstSegmentBuckets;
   return true;
+}
+
+void HashTable::set_segment(size_t segment, Offset start) {
+  segments_[segment] = start;
+  origins_[top_bit(kFirstSegmentBuckets - 1) + segment] =
+      reinterpret_cast<uintptr_t>(arena_.at<Bucket>(start)) -
+      first_bucket_of(segment) * kBucketBytes;
 }
 
 // Only the last bucket of a chain has empty slots.
@@ -146,7 +154,7 @@ bool HashTable::split_one(Allocator& allocator, Budget budget) {
   if (added == bit) {
     const Offset segment = allocator.allocate(segment_class(segment_of(added)), budget);
     if (segment == Offset{}) return false;
-    segments_[segment_of(added)] = segment;
+    set_segment(segment_of(added), segment);
   }
   const auto stays = [&](PackedRow entry) {
     const bool in_tag = (bit >> kFirstTagBit) != 0;

@@ -52,9 +52,14 @@ class PackedRow {
     return static_cast<SizeClass>((word_ >> kOffsetBits) % kClassLimit);
   }
 
-  size_t bytes_to_prefetch() const {
-    return std::clamp<size_t>(bytes_of(size_class()), 1, kMaxPrefetchBytes);
-  }
+  static constexpr auto kPrefetchBytes = [] {
+    std::array<uint16_t, kClassLimit> bytes{};
+    for (size_t i = 0; i < kClassLimit; ++i)
+      bytes[i] = static_cast<uint16_t>(std::clamp<size_t>(kClassBytes[i], 1, kMaxPrefetchBytes));
+    return bytes;
+  }();
+
+  size_t bytes_to_prefetch() const { return kPrefetchBytes[raw(size_class())]; }
 
   uint64_t word_ = 0;
 };

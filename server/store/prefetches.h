@@ -1,52 +1,94 @@
-// Prefetching in bursts.
+// Bringing many cache lines in at once.
 //
-// A prefetch that misses the TLB holds up the instructions behind it until its page has been found,
+// An access that misses the TLB holds up the instructions behind it until its page has been found,
 // which under virtualisation takes as long as the cache miss itself. Only those that are close
-// enough to be in the pipeline together overlap. So addresses are gathered first, then issued in a
-// loop that does nothing else.
+// enough to be in the pipeline together overlap. So addresses are gathered first, then loaded in a
+// loop that does nothing else. A prefetch instruction will not do for that: the core drops it when
+// some two dozen misses are in flight.
 #pragma once
 
 #include <array>
 #include <span>
+#include <utility>
 
 #include "server/store/racy.h"
 
 namespace tactus {
 
+// Every address must be mapped. What it holds may change at any time.
 class Prefetches {
  public:
-  // `bytes` is not zero.
+  static constexpr size_t kCapacity = 256;
+
+  // Counts the runs that have been added.
+  using Mark = uint64_t;
+
+  Prefetches() = default;
+  Prefetches(const Prefetches&) = delete;
+
+  // Comes before that many additions, which are at most kCapacity.
+  void make_room(size_t count) {
+    if (static_cast<size_t>(end_of_lines_ - lines_.data()) + count > kCapacity) issue();
+    if (added_ - completed_ + count > kCapacity) completed_ = added_;
+  }
+
+  void add_line(const void* address) { *end_of_lines_++ = address; }
+
+  // A run of bytes; `bytes` is not zero.
   void add(const void* address, size_t bytes) {
-    if (count_ == wanted_.size()) [[unlikely]] {
-      issue();
-    }
-    wanted_[count_++] = {static_cast<const char*>(address), bytes};
+    add_line(address);
+    runs_[added_++ % kCapacity] = {static_cast<const char*>(address), bytes - 1};
   }
 
+  Mark mark() const { return added_; }
+
+  // Loads the lines, and the first of each run.
   void issue() {
-    const std::span<const Wanted> all(wanted_.data(), count_);
-    count_ = 0;
+    const std::span lines(lines_.data(), std::exchange(end_of_lines_, lines_.data()));
+    issued_ = added_;
     ++bursts_;
-    for (const Wanted& each : all) prefetch_line(each.start);
-    for (const Wanted& each : all) {
-      for (size_t done = kCacheLineBytes; done < each.bytes; done += kCacheLineBytes)
-        prefetch_line(each.start + done);
-      prefetch_line(each.start + each.bytes - 1);
-    }
+#pragma GCC unroll 4
+    for (const void* line : lines) load_line(line);
   }
 
-  // How often it has been issued.
+  // Loads the rest of the runs before the mark, which have been issued. Those after it are for
+  // whoever comes next, and as many as fit in flight arrive while the caller works.
+  [[gnu::always_inline]] void complete(Mark mark) {
+    Mark next = completed_;
+    for (; next < mark; ++next)
+      runs_[next % kCapacity].for_each_later_line([](auto* line) { load_line(line); });
+    const Mark end = std::min(issued_, mark + kRunsAhead);
+    for (size_t bytes = 0; next < end && bytes < kBytesAhead; ++next) {
+      runs_[next % kCapacity].for_each_later_line([](auto* line) { prefetch_line(line); });
+      bytes += runs_[next % kCapacity].last;
+    }
+    completed_ = next;
+  }
+
+  // How often issue() has been called.
   uint64_t bursts() const { return bursts_; }
 
  private:
-  struct Wanted {
+  static constexpr size_t kRunsAhead = 16;
+  static constexpr size_t kBytesAhead = 24 * kCacheLineBytes;
+
+  struct Run {
+    [[gnu::always_inline]] void for_each_later_line(auto touch) const {
+      for (size_t done = kCacheLineBytes; done < last; done += kCacheLineBytes) touch(start + done);
+      touch(start + last);
+    }
+
     const char* start;
-    size_t bytes;
+    size_t last;
   };
 
-  size_t count_ = 0;
+  const void** end_of_lines_ = lines_.data();
+  Mark added_ = 0;
+  Mark issued_ = 0;
+  Mark completed_ = 0;
   uint64_t bursts_ = 0;
-  std::array<Wanted, 256> wanted_;
+  std::array<const void*, kCapacity> lines_;
+  std::array<Run, kCapacity> runs_;  // A ring.
 };
 
 }  // namespace tactus

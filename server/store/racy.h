@@ -39,6 +39,8 @@ inline void racy_copy(char* to, const char* from, size_t size) {
   }
 }
 
+inline void racy_copy_medium(char* to, const char* from, size_t size) { racy_copy(to, from, size); }
+
 inline int racy_compare(const char* left, const char* right, size_t size) {
   for (size_t i = 0; i < size; ++i) {
     const auto byte = static_cast<unsigned char>(__atomic_load_n(left + i, __ATOMIC_RELAXED));
@@ -60,6 +62,10 @@ inline void order_accesses() { std::atomic_thread_fence(std::memory_order_acq_re
   copy_short(to, {from, size});
 }
 
+[[gnu::always_inline]] inline void racy_copy_medium(char* to, const char* from, size_t size) {
+  copy_medium(to, {from, size});
+}
+
 // As same_short(), where `left` may be changing.
 [[gnu::always_inline]] inline bool racy_same(const char* left, std::string_view right) {
   return same_short(left, right);
@@ -75,6 +81,12 @@ inline int racy_compare(const char* left, const char* right, size_t size) {
 // In assembly, because g++ drops calls to a function that does nothing but __builtin_prefetch().
 [[gnu::always_inline]] inline void prefetch_line(const void* address) {
   asm volatile("prefetcht0 %a0" : : "p"(address));
+}
+
+// As prefetch_line(), but never dropped. The address must be mapped.
+[[gnu::always_inline]] inline void load_line(const void* address) {
+  unsigned unused = 0;
+  asm volatile("movzbl %a1, %0" : "=r"(unused) : "p"(address));
 }
 
 // `size` is not zero.

@@ -62,7 +62,9 @@ struct RowGlimpse {
   bool usable() const { return !stamp.busy() && sizeof(Row) + key_size + value_size <= slot_size; }
 
   void copy_key(char* to) const { racy_copy(to, ref.row->bytes(), key_size); }
-  void copy_value(char* to) const { racy_copy(to, ref.row->bytes() + key_size, value_size); }
+  [[gnu::always_inline]] void copy_value(char* to) const {
+    racy_copy_medium(to, ref.row->bytes() + key_size, value_size);
+  }
   bool unchanged() const {
     order_accesses();
     return ref.row->stamp() == stamp && ref.current();

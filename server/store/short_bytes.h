@@ -39,12 +39,12 @@ template <typename Word>
 [[gnu::always_inline]] inline char* copy_short(char* to, std::string_view bytes) {
   using short_detail::copy_ends;
   const size_t size = bytes.size();
-  if (size > 32) {
-    std::memcpy(to, bytes.data(), size);
-  } else if (size >= 16) {
-    copy_ends<__uint128_t>(to, bytes.data(), size);
-  } else if (size >= 8) {
+  if (size - 8 <= 8) {
     copy_ends<uint64_t>(to, bytes.data(), size);
+  } else if (size > 32) {
+    std::memcpy(to, bytes.data(), size);
+  } else if (size > 16) {
+    copy_ends<__uint128_t>(to, bytes.data(), size);
   } else if (size >= 4) {
     copy_ends<uint32_t>(to, bytes.data(), size);
   } else if (size >= 2) {
@@ -55,13 +55,27 @@ template <typename Word>
   return to + size;
 }
 
+// As copy_short(), and as quick for a row's typical value, at the price of more code.
+[[gnu::always_inline]] inline void copy_medium(char* to, std::string_view bytes) {
+  const size_t size = bytes.size();
+  if (size - 65 < 64) {
+    std::memcpy(to, bytes.data(), 64);
+    std::memcpy(to + size - 64, bytes.data() + size - 64, 64);
+  } else if (size - 33 < 32) {
+    std::memcpy(to, bytes.data(), 32);
+    std::memcpy(to + size - 32, bytes.data() + size - 32, 32);
+  } else {
+    copy_short(to, bytes);
+  }
+}
+
 // Whether `left` starts with the bytes of `right`.
 [[gnu::always_inline]] inline bool same_short(const char* left, std::string_view right) {
   using short_detail::same_ends;
   const size_t size = right.size();
+  if (size - 8 <= 8) return same_ends<uint64_t>(left, right.data(), size);
   if (size > 32) return std::memcmp(left, right.data(), size) == 0;
   if (size > 16) return same_ends<__uint128_t>(left, right.data(), size);
-  if (size >= 8) return same_ends<uint64_t>(left, right.data(), size);
   if (size >= 4) return same_ends<uint32_t>(left, right.data(), size);
   if (size >= 2) return same_ends<uint16_t>(left, right.data(), size);
   return size == 0 || *left == right[0];

@@ -90,7 +90,7 @@ IndexCache::Entry& IndexCache::add(TableId table, PartitionId partition) {
     }
   }
   Entry& entry = entries_.emplace_back(Entry{&store_.index(table, partition)});
-  slot_for(name_of(table, partition)) = {name_of(table, partition), &entry};
+  slot_for(name_of(table, partition)) = {name_of(table, partition), &entry, entry.index};
   return entry;
 }
 

@@ -73,12 +73,17 @@ class IndexCache {
     const Slot& slot = slot_for(name_of(table, partition));
     return slot.entry != nullptr ? *slot.entry : add(table, partition);
   }
+  Index* index(TableId table, PartitionId partition) {
+    const Slot& slot = slot_for(name_of(table, partition));
+    return slot.entry != nullptr ? slot.index : add(table, partition).index;
+  }
   void clear();
 
  private:
   struct Slot {
     uint64_t name = 0;
     Entry* entry = nullptr;
+    Index* index = nullptr;  // The entry's, which is in another cache line.
   };
 
   static uint64_t name_of(TableId table, PartitionId partition) {

@@ -279,8 +279,7 @@ void fetch_batch(Txn& txn, std::span<Access* const> accesses, Epoch snapshot) {
   for (Access* access : accesses) {
     any_of_users |= !is_system_table(access->table);
     if (reads_here(txn, *access->placement, snapshot)) {
-      new (probes + here_count)
-          Probe{indexes.get(access->table, access->partition).index, access->key};
+      new (probes + here_count) Probe{indexes.index(access->table, access->partition), access->key};
       here[here_count++] = access;
     } else {
       remote[remote_count++] = access;

@@ -330,6 +330,48 @@ TEST(Store, FindsAllAcrossMixedAndEmptyIndexes) {
   for (size_t i = 0; i < keys.size(); ++i) ASSERT_EQ(probes[i].found.row, wanted[i]) << i;
 }
 
+// Searches that take turns add more to one burst than it holds.
+TEST(Store, SearchesShareABurstWithThoseThatRunBetweenTheirSteps) {
+  const auto arena = make_arena();
+  Store store(*arena);
+  std::array<IndexUser, 2> users{{{store, IndexKind::kBtree}, {store, IndexKind::kHash}}};
+  std::vector<std::string> keys(3000);
+  std::vector<Probe> probes;
+  std::vector<Row*> wanted;
+  for (uint64_t i = 0; i < keys.size(); ++i) {
+    keys[i] = number_key(mix(i));
+    wanted.push_back(i % 7 != 0 ? users[i % 2].insert(keys[i], std::string(i, 'v')).row : nullptr);
+    probes.push_back({&users[i % 2].index, hashed(keys[i])});
+  }
+  struct Others final : Interlude {
+    void pass_time() override {
+      const std::span<Probe> share = rest.first(std::min<size_t>(rest.size(), 100));
+      rest = rest.subspan(share.size());
+      find_all(share, burst, this);
+    }
+    std::span<Probe> rest;
+    Prefetches burst;
+  } others;
+  others.rest = probes;
+  others.pass_time();
+  for (size_t i = 0; i < keys.size(); ++i) ASSERT_EQ(probes[i].found.row, wanted[i]) << i;
+}
+
+TEST(ShortBytes, CopyAndCompareExactlyTheirBytes) {
+  std::string text;
+  for (size_t size = 0; size < 200; text += static_cast<char>('0' + size++ % 70)) {
+    std::string copy(size + 2, '!');
+    copy_medium(copy.data() + 1, text);
+    ASSERT_EQ(copy, '!' + text + '!');
+    ASSERT_TRUE(same_short(copy.data() + 1, text));
+    for (size_t at = 1; at <= size; ++at) {
+      const char right = std::exchange(copy[at], '!');
+      ASSERT_FALSE(same_short(copy.data() + 1, text)) << at << " of " << size;
+      copy[at] = right;
+    }
+  }
+}
+
 TEST(Store, ListsCachesAndDiscardsIndexes) {
   const auto arena = make_arena();
   Store store(*arena);
@@ -338,6 +380,7 @@ TEST(Store, ListsCachesAndDiscardsIndexes) {
   for (uint32_t i = 300; i-- > 0;) {
     const TableId table{i / 3};
     const auto partition = static_cast<PartitionId>(i % 3);
+    ASSERT_EQ(cache.index(table, partition), &store.index(table, partition));
     ASSERT_EQ(cache.get(table, partition).index, &store.index(table, partition));
     ASSERT_EQ(cache.get(table, partition).index->kind(), index_kind_of(table));
   }

@@ -266,11 +266,14 @@ void Executor::run_procedure(Call& call, bool read_only) {
     call.error = input::unknown_procedure(call.procedure);
     return;
   }
-  const Outcome outcome = context_.run(*call.routine, call.args, read_only, call.privilege);
+  const Outcome outcome =
+      context_.run(*call.routine, call.args, read_only, call.privilege, call.value);
   if (!outcome.ok() || outcome->size() > call.value.capacity()) txn_.leave_region();
   if (outcome.ok()) {
-    call.value.assign(*outcome);
+    if (outcome->data() != call.value.data()) call.value.assign(*outcome);
+    call.value.resize(outcome->size());
   } else {
+    call.value.clear();
     call.error = outcome.error();
   }
 }

@@ -19,11 +19,16 @@ Outcome guarded(Context& context, const auto& run) {
   return input::guarded<Stopped, Cancelled>(context, run);
 }
 
+bool is_same_text(std::string_view left, std::string_view right) {
+  return left.data() == right.data() && left.size() == right.size();
+}
+
 }  // namespace
 
 Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
-                              Privilege privilege) {
+                              Privilege privilege, std::string& reply) {
   reset(read_only || privilege == Privilege::kReadOnly);
+  reply_ = &reply;
   privilege_ = privilege;
   try {
     Outcome outcome = guarded(*this, [&] { return routine.body(*this, args); });
@@ -47,6 +52,7 @@ void ProcedureContext::declare(const Routine& routine, Args args) {
 
 void ProcedureContext::reset(bool read_only) {
   head_ = nullptr;
+  reply_ = nullptr;
   read_only_ = read_only;
   has_additions_ = false;
   depth_ = 1;
@@ -88,17 +94,16 @@ void ProcedureContext::take_breath() {
   return last_prefix_.partition;
 }
 
-[[gnu::always_inline]] inline Access& ProcedureContext::access_inline(const Table& table,
-                                                                      std::string_view key) {
-  count_step();
-  input::check_key(*this, key);
-  const ResolvedTable info = resolve(table);
+[[gnu::always_inline]] inline Access& ProcedureContext::access_in(const ResolvedTable& info,
+                                                                  std::string_view key) {
   const HashedKey hashed{key, hash_short(key)};
   return txn_.access(info.id, partition_for(info.options, hashed), hashed);
 }
 
 Access& ProcedureContext::access_to(const Table& table, std::string_view key) {
-  return access_inline(table, key);
+  count_step();
+  input::check_key(*this, key);
+  return access_in(resolve(table), key);
 }
 
 std::optional<std::string_view> ProcedureContext::value_of(Access& access) {
@@ -123,6 +128,8 @@ std::optional<std::string_view> ProcedureContext::get(const Table& table, std::s
 }
 
 void ProcedureContext::get_many(std::span<Lookup> lookups) {
+  const Table* resolved = nullptr;
+  ResolvedTable info;
   for (size_t done = 0; done < lookups.size(); done += kLookupBatch) {
     const std::span<Lookup> batch =
         lookups.subspan(done, std::min(kLookupBatch, lookups.size() - done));
@@ -130,7 +137,14 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
     std::array<Access*, kLookupBatch> missing;
     size_t count = 0;
     for (size_t i = 0; i < batch.size(); ++i) {
-      Access& access = access_inline(batch[i].table, batch[i].key);
+      const Table& table = batch[i].table;
+      count_step();
+      input::check_key(*this, batch[i].key);
+      if (resolved == nullptr || !is_same_text(resolved->name(), table.name())) {
+        info = resolve(table);
+        resolved = &table;
+      }
+      Access& access = access_in(info, batch[i].key);
       accesses[i] = &access;
       if (!access.fetched && (!access.written() || access.change.kind == Kind::kAdd))
         missing[count++] = &access;
@@ -263,7 +277,9 @@ void ProcedureContext::end_piece() {
 
 Outcome ProcedureContext::commit(std::string_view result) {
   input::check_result(*this, result);
-  return txn_.copy(result);
+  if (reply_ == nullptr || depth_ > 1) return txn_.copy(result);
+  if (result.size() > reply_->capacity()) txn_.leave_region();
+  return std::string_view(std::exchange(reply_, nullptr)->assign(result));
 }
 
 }  // namespace tactus

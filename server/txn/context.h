@@ -17,7 +17,9 @@ class ProcedureContext final : public SystemContext, private Declaration {
       : txn_(txn), protocol_(protocol), catalogue_(catalogue), library_(library) {}
 
   // Runs a procedure as the whole of the transaction. After an error its writes are still buffered.
-  Outcome run(const Routine& routine, Args args, bool read_only, Privilege privilege);
+  // The result may lie in `reply`, which saves copying it there.
+  Outcome run(const Routine& routine, Args args, bool read_only, Privilege privilege,
+              std::string& reply);
 
   // Adds the rows that the procedure declares. A bad declaration is only a useless hint.
   void declare(const Routine& routine, Args args);
@@ -89,7 +91,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   Access& catalogue_row(std::string_view name);
   void change_catalogue(Access& row, const Change& change, uint32_t serial);
   Access& access_to(const Table& table, std::string_view key);
-  Access& access_inline(const Table& table, std::string_view key);
+  Access& access_in(const ResolvedTable& info, std::string_view key);
   PartitionId partition_for(const TableOptions& table, HashedKey key);
   std::optional<std::string_view> value_of(Access& access);
   void write(Access& access, const Change& change);
@@ -101,6 +103,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   CatalogueCache& catalogue_;
   const Library& library_;
   const Access* head_ = nullptr;  // The catalogue's, once read.
+  std::string* reply_ = nullptr;  // Until it holds a result.
   Privilege privilege_ = Privilege::kReadOnly;
   bool read_only_ = false;
   bool has_additions_ = false;

@@ -330,6 +330,13 @@ TEST_F(Api, AProcedureSurvivesItsChildsFailure) {
   }
 }
 
+TEST_F(Api, AResultOutlastsTheMakingOfAnother) {
+  const std::string first = "a" + std::string(100, 'b');
+  EXPECT_EQ(must(db_.call("test.reconsider", {first, "second", "first"})), first);
+  EXPECT_EQ(must(db_.call("test.reconsider", {first, "second", "second"})), "second");
+  EXPECT_EQ(must(db_.call("test.reconsider", {first, "second", "end"})), first.substr(1));
+}
+
 TEST_F(Api, AJobThatHasWrittenIsNotSaidToHaveDoneNothing) {
   const auto ran =
       db_.call("test.increment_then_fail", {table_, "k"}, {.delivery = Delivery::kAtMostOnce});

@@ -31,6 +31,14 @@ Outcome survive(Context& txn, Args args) {
   return txn.commit(child.ok() ? "committed" : name_of(child.error().code));
 }
 
+// FIRST SECOND WHICH: makes two results, and returns one of them or the end of the first.
+Outcome reconsider(Context& txn, Args args) {
+  const Outcome first = txn.commit(args[0]);
+  const Outcome second = txn.commit(args[1]);
+  if (args[2] == "end") return first->substr(1);
+  return args[2] == "first" ? first : second;
+}
+
 // TABLE KEY: by reading and writing, so that concurrent calls conflict.
 Outcome increment(Context& txn, Args args) {
   txn.put(args[0], args[1], Decimal(number_at(txn, args[0], args[1]) + 1));
@@ -84,6 +92,7 @@ class IncrementThenFail final : public Job {
 TACTUS_PLUGIN(registry) {
   registry.add_procedure("test.misbehave", tactus::misbehave);
   registry.add_procedure("test.survive", tactus::survive);
+  registry.add_procedure("test.reconsider", tactus::reconsider);
   registry.add_procedure("test.increment", tactus::increment);
   registry.add_procedure("test.move_one", tactus::move_one);
   registry.add_procedure("test.record_total", tactus::record_total);

@@ -6,7 +6,7 @@ namespace tactus {
 namespace {
 
 constexpr size_t kMaxBatchArgs = size_t{1} << 20;
-constexpr size_t kKeptValueBytes = 256;
+constexpr size_t kKeptValueBytes = 1024;
 constexpr size_t kSmallResultBytes = 4096;
 constexpr uint64_t kEndlessMs = uint64_t{1} << 40;  // Some decades, and far from overflow.
 
@@ -128,6 +128,7 @@ void CallBatch::restrict_to(const Result<Privilege>& caller) {
 
 bool CallBatch::retire(BatchedCall& call) {
   if (call.value.capacity() > kKeptValueBytes) std::string().swap(call.value);
+  most_kept_bytes_ = std::max(most_kept_bytes_, call.value.capacity());
   return --unanswered_ == 0;
 }
 
@@ -137,7 +138,7 @@ size_t CallBatch::used_bytes() const {
 
 size_t CallBatch::reserved_bytes() const {
   return bytes_.capacity() + args_.capacity() * sizeof(std::string_view) +
-         calls_.capacity() * sizeof(BatchedCall);
+         calls_.capacity() * sizeof(BatchedCall) + calls_.size() * most_kept_bytes_;
 }
 
 void refuse(Call& call, Error error, Refusal refusal) {

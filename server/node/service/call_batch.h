@@ -49,6 +49,7 @@ class CallBatch {
   std::vector<size_t> arg_ends_;
   std::vector<BatchedCall> calls_;
   size_t unanswered_ = 0;
+  size_t most_kept_bytes_ = 0;  // For the value of any one call.
 };
 
 // Answers a call without running it.

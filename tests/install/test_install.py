@@ -130,7 +130,8 @@ class ListsOfPackages(unittest.TestCase):
 
     def test_the_build_list_is_enough_for_the_programs(self) -> None:
         listed = output_of("bash", "-c", "source deploy/common.sh; packages_for build", cwd=ROOT)
-        self.assert_has_the_headers(listed.split(), "(?!tests/)")
+        # The microbenchmark is built only where its library is found.
+        self.assert_has_the_headers(listed.split(), "(?!tests/|bench/micro/)")
 
 
 if __name__ == "__main__":

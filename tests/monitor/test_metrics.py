@@ -48,7 +48,8 @@ class Rules(Case):
 
 class Metrics(Case):
     def setUp(self):
-        self.cluster = Cluster.for_test(self).up("--set", "failure_timeout=1h")
+        self.cluster = Cluster.for_test(self).up("--set", "failure_timeout=1h",
+                                                 "--set", "cache=retained")
         self.coordinator = self.cluster.port + 1
         self.nodes = [self.cluster.port + offset for offset in (4, 7, 10)]
         self.cluster.script("table create t")
@@ -105,6 +106,19 @@ class Metrics(Case):
                            self.total('tactus_conflicts_total{cause="other"}'))
         wait_until(lambda: self.total("tactus_conflicts_total") == sum(
             node["conflicts"] for node in self.cluster.status()["nodes"]), "the same total")
+
+    def test_a_cache_counts_its_reads_and_what_writers_outdate(self):
+        def ycsb(preset):
+            run("tactus-bench", "ycsb", "--preset", preset, "--keys-per-txn", 10,
+                "--cluster", self.cluster.address)
+        ycsb("c")
+        self.assertGreater(self.total("tactus_cache_misses_total"), 0)
+        self.assertGreater(self.total("tactus_cache_hits_total"),
+                           self.total("tactus_cache_misses_total"))
+        self.assertGreater(self.total("tactus_cache_bytes"), 0)
+        self.assertEqual(self.total("tactus_cache_outdated_total"), 0)
+        ycsb("a")
+        self.assertGreater(self.total("tactus_cache_outdated_total"), 0)
 
     def test_a_stalled_copy_shows_as_lag_and_a_dead_node_as_down(self):
         def lag():

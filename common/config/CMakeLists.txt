@@ -4,5 +4,3 @@ pkg_check_modules(TOML REQUIRED IMPORTED_TARGET GLOBAL tomlplusplus)
 tactus_library(config SOURCES check.cc flags.cc load.cc schema.cc suggest.cc text_file.cc units.cc
                USES tactus_common)
 target_link_libraries(tactus_config PRIVATE $<BUILD_INTERFACE:CLI11::CLI11> PkgConfig::TOML)
-# It runs once per start: optimising it would only slow the build.
-target_compile_options(tactus_config PRIVATE -O0)

@@ -15,7 +15,3 @@ configure_file(page/page_files.h.in ${PROJECT_BINARY_DIR}/generated/page_files.h
 tactus_library(dashboard SOURCES cluster_metrics.cc dashboard.cc page_state.cc timeline.cc
                USES tactus_monitor tactus_admin_proto)
 target_link_libraries(tactus_dashboard PRIVATE nlohmann_json::nlohmann_json)
-
-# This code runs a few times a second, so a quick build matters more than its speed.
-target_compile_options(tactus_monitor PRIVATE -Og)
-target_compile_options(tactus_dashboard PRIVATE -Og)

@@ -1,4 +1,4 @@
-tactus_test(client_dispatch SOURCES dispatch_test.cc
+tactus_test(client_dispatch SOURCES dispatch_test.cc health_test.cc
             USES tactus_client tactus_node_service tactus_admin_grpc)
 
 tactus_add_plugin(client_test_plugin test_plugin.cc)

@@ -2,7 +2,6 @@
 
 #include <grpcpp/alarm.h>
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
-#include <grpcpp/health_check_service_interface.h>
 #include <pthread.h>
 
 #include <algorithm>
@@ -11,6 +10,7 @@
 
 #include "common/rpc/rpc.h"
 #include "server/node/service/exchanges.h"
+#include "server/node/service/health.h"
 
 namespace tactus {
 namespace {
@@ -36,13 +36,12 @@ class GrpcService final : public NodeService, private service::Host {
   }
 
   Result<void> listen(const std::string& address) {
-    grpc::EnableDefaultHealthCheckService(true);
     grpc::reflection::InitProtoReflectionServerBuilderPlugin();
     grpc::ServerBuilder builder;
     builder.RegisterService(&database);
+    builder.RegisterService(&health_);
     queue = builder.AddCompletionQueue();
     TACTUS_TRY_ASSIGN(server_, start_server(builder, address, gatekeeper.credentials(), &port_));
-    set_serving(false);
     await<service::SingleCall>();
     await<service::BatchStream>();
     thread_ = std::thread([this] { serve(); });
@@ -52,6 +51,7 @@ class GrpcService final : public NodeService, private service::Host {
   ~GrpcService() override {
     if (server_ != nullptr) {
       stop();
+      health_.close();
       while (calls > 0) std::this_thread::sleep_for(std::chrono::milliseconds(kRoomPollMs));
       grpc::Alarm alarm;
       Completion close = [this](bool /*ok*/) { end_exchanges(); };
@@ -67,11 +67,7 @@ class GrpcService final : public NodeService, private service::Host {
 
   uint16_t port() const override { return static_cast<uint16_t>(port_); }
 
-  void set_serving(bool serving) override {
-    grpc::HealthCheckServiceInterface& health = *server_->GetHealthCheckService();
-    health.SetServingStatus("", serving);
-    health.SetServingStatus(v1::Database::service_full_name(), serving);
-  }
+  void set_serving(bool serving) override { health_.set_serving(serving); }
 
   void stop() override {
     set_serving(false);
@@ -158,6 +154,7 @@ class GrpcService final : public NodeService, private service::Host {
   std::mutex sink_mutex_;
   CallSink* sink_;  // Null once stopped.
   int port_ = 0;
+  service::Health health_;
   std::unique_ptr<grpc::Server> server_;
   std::thread thread_;
 

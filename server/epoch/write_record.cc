@@ -15,6 +15,13 @@ uint64_t above_start(Version version, Epoch epoch) {
   return raw(version) - raw(first_version_of(epoch));
 }
 
+// Most of a record's numbers take one byte.
+[[gnu::always_inline]] inline uint64_t number_from(Reader& in) {
+  const std::string_view rest = in.rest();
+  if (rest.empty() || static_cast<unsigned char>(rest[0]) >= 0x80) return in.varint();
+  return static_cast<unsigned char>(in.take(1)[0]);
+}
+
 }  // namespace
 
 void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
@@ -39,30 +46,32 @@ void encode_record(const WriteRecord& record, Epoch epoch, Buffer& out) {
   out.advance_to(at);
 }
 
-WriteRecord decode_record(Reader& in, Epoch epoch) {
+[[gnu::flatten]] WriteRecord decode_record(Reader& source, Epoch epoch) {
+  Reader in = source;  // Stays in registers.
   WriteRecord record;
   const auto tag = in.fixed<uint8_t>();
   record.kind = static_cast<WriteKind>(tag & kKindMask);
   record.inserts = (tag & kInserts) != 0;
-  record.table = static_cast<TableId>(in.varint());
-  record.partition = static_cast<PartitionId>(in.varint());
-  record.key = in.sized();
+  record.table = static_cast<TableId>(number_from(in));
+  record.partition = static_cast<PartitionId>(number_from(in));
+  record.key = in.take(number_from(in));
   const Version start = first_version_of((tag & kOwnEpoch) != 0 ? Epoch{} : epoch);
-  record.version = Version{raw(start) + in.varint()};
+  record.version = Version{raw(start) + number_from(in)};
   if (record.is_operation()) {
-    const uint64_t distance = in.varint();
+    const uint64_t distance = number_from(in);
     if (distance != 0) record.follows = Version{raw(record.version) - distance};
   }
-  if (record.kind == WriteKind::kPatch) record.offset = static_cast<uint32_t>(in.varint());
+  if (record.kind == WriteKind::kPatch) record.offset = static_cast<uint32_t>(number_from(in));
   if (record.kind == WriteKind::kAdd) {
     record.amount = in.fixed<int64_t>();
   } else if (record.kind != WriteKind::kErase) {
-    record.bytes = in.sized();
+    record.bytes = in.take(number_from(in));
   }
   if (tag > (kKindMask | kOwnEpoch | kInserts) || record.partition > kEverywhere ||
       record.key.size() > kMaxKeyBytes || record.offset + record.bytes.size() > kMaxValueBytes) {
     in.fail();
   }
+  source = in;
   return record;
 }
 

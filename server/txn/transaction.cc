@@ -1,5 +1,6 @@
 #include "server/txn/transaction.h"
 
+#include <cstring>
 #include <tuple>
 
 #include "server/procedure/input_check.h"
@@ -12,6 +13,14 @@ constexpr size_t kFirstSlots = 256;
 constexpr size_t kSlotGrowth = 8;
 constexpr size_t kKeptSlots = kFirstSlots * kSlotGrowth * kSlotGrowth;
 constexpr size_t kMaxScratchBytes = size_t{2} << 30;
+
+// In pieces: for the whole the compiler would use a string instruction, which is slow to start.
+void clear_first_slots(uint32_t* slots) {
+  constexpr size_t kPiece = 16;
+#pragma GCC unroll 16
+  for (size_t done = 0; done < kFirstSlots; done += kPiece)
+    std::memset(slots + done, 0, kPiece * sizeof *slots);
+}
 
 }  // namespace
 
@@ -31,7 +40,7 @@ void Txn::begin(const RunMode& how) {
   mode = how;
   lock_word = site.words.replace_lock(lock_word);
   if (table_.size() > kKeptSlots) table_ = std::vector<uint32_t>(kKeptSlots);
-  std::fill_n(table_.begin(), kFirstSlots, 0);
+  clear_first_slots(table_.data());
   slot_mask_ = kFirstSlots - 1;
   accesses_before_growth_ = kFirstSlots / 2;
   accesses.clear();

@@ -47,16 +47,48 @@ def free_ports(count: int = 1) -> int:
 class Cluster:
     programs: Path
     address: str
+    folder: Path
 
-    def bench(self, *arguments: object) -> Any:
-        """The JSON result of tactus-bench, whose check has passed."""
-        done = output_of(self.programs / "tactus-bench", *arguments,
-                         "--cluster", self.address, "--json")
-        return json.loads(done.stdout)
+    def tactus(self, *arguments: object) -> str:
+        return output_of(self.programs / "tactus", *arguments, "--dir", self.folder).stdout
 
     def status(self) -> Any:
-        done = output_of(self.programs / "tactus", "status", "--cluster", self.address, "--json")
-        return json.loads(done.stdout)
+        return json.loads(self.tactus("status", "--json"))
+
+    @contextlib.contextmanager
+    def start_bench(self, *arguments: object) -> Iterator["subprocess.Popen[str]"]:
+        words = [self.programs / "tactus-bench", *arguments, "--cluster", self.address, "--json"]
+        with (self.folder / "bench.log").open("w") as log, subprocess.Popen(
+                [str(word) for word in words], stdout=subprocess.PIPE, stderr=log,
+                text=True) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+    def result(self, bench: "subprocess.Popen[str]") -> Any:
+        """Waits for the JSON result of tactus-bench; ends this program if its check failed."""
+        output, _ = bench.communicate()
+        if bench.returncode != 0:
+            sys.exit(f"tactus-bench failed:\n{output[-2000:]}"
+                     f"{(self.folder / 'bench.log').read_text()[-2000:]}")
+        return json.loads(output)
+
+    def bench(self, *arguments: object) -> Any:
+        with self.start_bench(*arguments) as bench:
+            return self.result(bench)
+
+
+@contextlib.contextmanager
+def new_cluster(build: Path, parent: Path, port: int, *flags: object) -> Iterator[Cluster]:
+    """Its folder is made in `parent`. The flags are those of `tactus up`."""
+    with tempfile.TemporaryDirectory(prefix="measure.", dir=parent) as name:
+        cluster = Cluster(build / "bin", f"127.0.0.1:{port}", Path(name).resolve())
+        cluster.tactus("up", "--port", port, *flags)
+        try:
+            yield cluster
+        finally:
+            cluster.tactus("down")
 
 
 @dataclass
@@ -80,16 +112,8 @@ class Bench:
         with tempfile.TemporaryDirectory(prefix="measure.", dir=self.build) as name:
             yield Path(name).resolve()
 
-    @contextlib.contextmanager
-    def cluster(self, *flags: object) -> Iterator[Cluster]:
-        programs = self.build / "bin"
-        port = free_ports(PORTS_PER_CLUSTER)
-        with self.folder() as folder:
-            output_of(programs / "tactus", "up", "--dir", folder, "--port", port, *flags)
-            try:
-                yield Cluster(programs, f"127.0.0.1:{port}")
-            finally:
-                output_of(programs / "tactus", "down", "--dir", folder)
+    def cluster(self, *flags: object) -> contextlib.AbstractContextManager[Cluster]:
+        return new_cluster(self.build, self.build, free_ports(PORTS_PER_CLUSTER), *flags)
 
 
 def print_row(*cells: object) -> None:

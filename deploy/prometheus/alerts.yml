@@ -14,7 +14,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "No coordinator leads, so commits wait; start one, or check etcd"
+          summary: "No coordinator leads, so nothing fails over and commits may wait; start one, or check etcd"
 
       - alert: TactusNotServing
         expr: tactus_cluster_serving == 0

@@ -3,7 +3,10 @@
 namespace tactus::coordination {
 
 EpochCommit::EpochCommit(const Record& record, Sessions& sessions)
-    : record_(record), sessions_(sessions), committed_(previous(record.cuts.back().next)) {}
+    : record_(record), sessions_(sessions), committed_(previous(record.cuts.back().next)) {
+  reported_.fill(committed_);
+  told_ceiling_.fill(record.ceiling);
+}
 
 void EpochCommit::on_want(NodeId node, const control::Want& want, Instant now) {
   if (ViewNumber{want.view()} != record_.view || alone()) return;
@@ -19,13 +22,13 @@ void EpochCommit::on_vote(NodeId node, const control::Vote& vote, Instant now) {
     return;
   }
   const Epoch epoch{vote.epoch()};
-  if (!preparing_ || epoch != next(committed_) || voted_[raw(node)]) return;
+  if (!preparing_ || epoch <= committed_ || voted_[raw(node)]) return;
   voted_.set(raw(node));
   if (vote.drained()) ++drained_votes_;
   if (vote.want_next()) wanted_ = std::max(wanted_, next(epoch));
   if (voted_.count() < record_.members.size()) return;
 
-  committed_ = epoch;
+  committed_ = next(committed_);
   drained_ = drained_ || drained_votes_ == record_.members.size();
   advance(now);
 }
@@ -37,8 +40,15 @@ void EpochCommit::on_pong(NodeId node, const control::Pong& pong, Instant now) {
     tell(node);  // Nothing else would repeat a new ceiling.
     return;
   }
-  if (Epoch{pong.committed()} < committed_ && !preparing_) tell(node);
-  note_wanted(Epoch{pong.wanted()}, now);
+  const Epoch committed{pong.committed()};
+  const bool stands_still = std::exchange(reported_[raw(node)], committed) == committed;
+  if (committed > committed_) {
+    committed_ = committed;
+    if (preparing_) advance(now);
+  }
+  const bool lacks_ceiling = told_ceiling_[raw(node)] != record_.ceiling;
+  if (!preparing_ && (lacks_ceiling || (stands_still && committed < committed_))) tell(node);
+  if (stands_still) note_wanted(Epoch{pong.wanted()}, now);
 }
 
 void EpochCommit::note_wanted(Epoch epoch, Instant now) {
@@ -87,6 +97,7 @@ void EpochCommit::tell(NodeId node) {
   advance.set_committed(raw(committed_));
   advance.set_prepare(preparing_);
   advance.set_ceiling(raw(record_.ceiling));
+  told_ceiling_[raw(node)] = record_.ceiling;
   advance.set_drain(draining_);
   sessions_.send(node, message_);
 }

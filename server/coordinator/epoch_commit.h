@@ -1,6 +1,7 @@
 // The two-phase commit of one view's epochs.
 #pragma once
 
+#include <array>
 #include <bitset>
 
 #include "server/coordinator/resend.h"
@@ -8,7 +9,8 @@
 
 namespace tactus::coordination {
 
-// Writes nothing: commit is presumed, and only a change of view aborts an epoch.
+// Writes nothing: commit is presumed, and only a change of view aborts an epoch. A few members
+// commit among themselves, and are asked for votes only to drain them or when they stand still.
 class EpochCommit {
  public:
   // For the view in `record`, whose ceiling may be raised while this lives.
@@ -26,7 +28,7 @@ class EpochCommit {
   void tick(Instant now);
   Instant due() const { return resend_.due(); }
 
-  // It lags by a heartbeat in a view of one, whose member commits by itself.
+  // It lags by a heartbeat where the members commit among themselves.
   Epoch committed() const { return committed_; }
 
   // Since when votes have been awaited, or kNever; and whose.
@@ -49,6 +51,8 @@ class EpochCommit {
   bool drained_ = false;
   Instant prepare_began_{};
   std::bitset<kMaxNodeId + 1> voted_;
+  std::array<Epoch, kMaxNodeId + 1> reported_;  // Committed, by each node's last pong.
+  std::array<Epoch, kMaxNodeId + 1> told_ceiling_;
   size_t drained_votes_ = 0;
   ResendTimer resend_;
 };

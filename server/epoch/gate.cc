@@ -17,10 +17,9 @@ EpochGate::EpochGate(std::atomic<uint64_t>& entered, unsigned workers, GateListe
 void EpochGate::settle_at(const EpochCut& cut) {
   const std::lock_guard lock(mutex_);
   written_ = {cut.last, cut.last};
-  voted_ = previous(cut.next);
-  committed_.store(voted_);
+  voted_ = committed_ = peers_voted_ = previous(cut.next);
   entered_.store(raw(cut.next));
-  wanted_ = Epoch{};
+  wanted_ = asked_ = Epoch{};
   closing_ = {};
   draining_ = false;
   drained_.assign(workers_, false);
@@ -30,6 +29,7 @@ void EpochGate::start(const Layout& layout, Epoch ceiling) {
   const std::lock_guard lock(mutex_);
   view_ = layout.view();
   alone_ = layout.peers().empty();
+  direct_ = layout.members().size() <= kMostDirectMembers;
   ceiling_ = ceiling;
   frozen_ = false;
 }
@@ -41,15 +41,17 @@ void EpochGate::advance(Epoch committed, bool prepare, Epoch ceiling, bool drain
   // A drain always ends in a new view, so a late message from before it cannot lift it.
   if (drain && !draining_.exchange(true)) listener_.wake_workers();
   if (alone_) {
-    close_alone();
+    close_if_due();
     if (drained()) send_vote();
     return;
   }
   commit(committed);
+  close_if_due();
   if (!prepare) return;
-  if (voted_ == next(committed)) {
+  asked_ = std::max(asked_, next(committed));
+  if (voted() > committed) {
     send_vote();
-  } else {
+  } else if (!direct_ || next(next(committed)) < ceiling_) {  // It may not have kept up with them.
     open(next(next(committed)));
   }
 }
@@ -84,9 +86,9 @@ void EpochGate::want(Epoch epoch) {
   const std::lock_guard lock(mutex_);
   if (frozen_ || epoch <= wanted_) return;
   wanted_ = epoch;
-  if (alone_) {
-    close_alone();
-  } else if (epoch == entered() && next(voted_) == epoch) {
+  if (direct_) {
+    close_if_due();
+  } else if (epoch == entered() && next(voted()) == epoch) {
     listener_.send_want(view_, epoch);  // Otherwise it is closing, or the coming vote asks.
   }
 }
@@ -97,9 +99,16 @@ void EpochGate::set_drained(unsigned worker, bool drained_now) {
   if (alone_ && !frozen_ && drained()) send_vote();
 }
 
+void EpochGate::on_peers_voted(Epoch epoch) {
+  const std::lock_guard lock(mutex_);
+  if (frozen_ || epoch <= peers_voted_) return;
+  peers_voted_ = epoch;
+  count_votes();
+}
+
 void EpochGate::on_gathered(Epoch epoch, bool wrote, const std::vector<std::string_view>& chunks) {
   const std::lock_guard lock(mutex_);
-  TACTUS_CHECK(epoch == next(voted_));
+  TACTUS_CHECK(epoch == next(voted()));
   closing_.epoch = epoch;
   closing_.wrote |= wrote;
   closing_.chunks.insert(closing_.chunks.end(), chunks.begin(), chunks.end());
@@ -159,7 +168,7 @@ void EpochGate::open(Epoch epoch) {
 
 void EpochGate::commit(Epoch epoch) {
   if (epoch <= committed()) return;
-  TACTUS_CHECK(epoch <= voted_);
+  TACTUS_CHECK(epoch <= voted());
   if (written_.prepared <= epoch) written_.committed = written_.prepared;
   committed_.store(epoch, std::memory_order_release);
   listener_.wake_workers();
@@ -169,14 +178,23 @@ void EpochGate::vote_if_ready() {
   if (frozen_ || !closing_.applied || (closing_.wrote && !closing_.synced)) return;
   voted_ = closing_.epoch;
   closing_ = {};
-  if (!alone_) return send_vote();
-  commit(voted_);
-  close_alone();
+  if (!direct_ || asked_ == voted()) send_vote();
+  if (!direct_) return;
+  if (!alone_) listener_.wake_workers();  // One of them tells the peers.
+  count_votes();
 }
 
-void EpochGate::send_vote() { listener_.send_vote(view_, voted_, wanted_ > voted_, drained()); }
+void EpochGate::send_vote() {
+  listener_.send_vote(view_, voted(), !direct_ && wanted_ > voted(), drained());
+}
 
-void EpochGate::close_alone() {
+void EpochGate::count_votes() {
+  commit(alone_ ? voted() : std::min(voted(), peers_voted_));
+  close_if_due();
+}
+
+void EpochGate::close_if_due() {
+  if (!direct_) return;
   const Epoch open_epoch = entered();
   if (wanted_ == open_epoch && next(committed()) == open_epoch && next(open_epoch) < ceiling_) {
     open(next(open_epoch));

@@ -37,7 +37,12 @@ struct WrittenEpochs {
   Epoch committed{};
 };
 
-// At most one epoch is closing at a time: e + 1 closes only after e has committed. Thread-safe.
+// Up to here, members send their seals and their votes straight to each other, which saves a hop.
+inline constexpr size_t kMostDirectMembers = 4;
+
+// At most one epoch is closing at a time: e + 1 closes only after e has committed. A few members
+// close epochs and count votes themselves, and vote to the coordinator only when it asks. More
+// leave both to the coordinator. Thread-safe.
 class EpochGate {
  public:
   // `entered` is where peers read the open epoch.
@@ -71,6 +76,11 @@ class EpochGate {
   void want(Epoch epoch);
   void set_drained(unsigned worker, bool drained);
 
+  // The last epoch that this node has voted for. A vote also stands for all epochs before its own.
+  Epoch voted() const { return voted_.load(); }
+  // Every other member has voted for this epoch.
+  void on_peers_voted(Epoch epoch);
+
   // A worker has every seal of the closing epoch. `wrote` says whether any of them had writes.
   void on_gathered(Epoch epoch, bool wrote, const std::vector<std::string_view>& chunks);
 
@@ -103,11 +113,13 @@ class EpochGate {
   void commit(Epoch epoch);
   void vote_if_ready();
   void send_vote();
-  void close_alone();
+  void count_votes();
+  void close_if_due();
   bool drained() const;
 
   std::atomic<uint64_t>& entered_;
   std::atomic<Epoch> committed_{};
+  std::atomic<Epoch> voted_{};
   std::atomic<bool> draining_ = false;
   const unsigned workers_;
   GateListener& listener_;
@@ -116,11 +128,13 @@ class EpochGate {
   ViewNumber view_{};
   bool frozen_ = true;
   bool alone_ = false;  // The view's only member, whose own vote decides.
+  bool direct_ = false;
   bool log_ready_ = false;
   bool log_busy_ = false;
   Epoch ceiling_{};
   Epoch wanted_{};
-  Epoch voted_{};
+  Epoch asked_{};  // For a vote, by the coordinator.
+  Epoch peers_voted_{};
   WrittenEpochs written_;
   std::vector<bool> drained_;
   Closing closing_;

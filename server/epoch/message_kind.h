@@ -17,11 +17,12 @@ enum class MessageKind : uint8_t {
   kRelayedSeals,    // How many messages of writes the receiver is due, and every member's seal.
   kPatientRequest,  // As kRequest, and the answer may wait, for example for a lock.
   kNotice,          // As kRequest, with no reply.
+  kVote,            // The sender has prepared the epoch.
 };
 
 struct [[gnu::packed]] MessageHeader {
   MessageKind kind{};
-  Epoch epoch{};  // Of the writes or the seal; otherwise the one that the sender has entered.
+  Epoch epoch{};  // Of the writes, seal or vote; otherwise the one that the sender has entered.
 };
 
 }  // namespace tactus

@@ -10,7 +10,6 @@ constexpr size_t kReplicaBatchBytes = size_t{32} << 10;
 constexpr size_t kMaxSpareChunks = 32;
 constexpr size_t kMaxEpochBytes = size_t{16} << 20;
 constexpr size_t kMaxBacklogBytes = size_t{16} << 20;
-constexpr size_t kMostMembersWithoutRelay = 4;  // Up to here, saving a hop is worth more.
 
 enum SealFlag : uint8_t { kWrote = 1, kOpensSnapshot = 2, kFull = 4 };
 
@@ -30,7 +29,8 @@ EpochStream::EpochStream(const Parts& parts)
     : parts_(parts),
       applier_(parts.writer, /*undoable=*/true),
       sealed_(previous(parts.layout.cut().next)),
-      gathered_(sealed_) {
+      gathered_(sealed_),
+      vote_sent_(sealed_) {
   const std::vector<NodeId>& peers = parts.layout.peers();
   for (size_t i = 0; i < peers.size(); ++i) peers_[raw(peers[i])] = {i, next(sealed_)};
   for (Slot& each : slots_) {
@@ -84,6 +84,7 @@ void EpochStream::close_snapshot(Epoch snapshot) {
 
 void EpochStream::on_message(NodeId peer, MessageHeader header, std::string_view body) {
   const Epoch epoch = header.epoch;
+  if (header.kind == MessageKind::kVote) return take_vote(peer, epoch);
   TACTUS_CHECK(epoch > gathered_ && raw(epoch) <= raw(gathered_) + 2);
   if (header.kind == MessageKind::kSeal) {
     note_entered(peer, next(epoch));
@@ -115,7 +116,23 @@ bool EpochStream::poll() {
     gather(closing);
     progressed = true;
   }
-  return progressed;
+  return send_vote() || progressed;
+}
+
+bool EpochStream::send_vote() {
+  const Epoch voted = parts_.gate.voted();
+  if (voted <= vote_sent_ || !parts_.carries_votes || !is_direct()) return false;
+  vote_sent_ = voted;
+  for (const NodeId peer : parts_.layout.peers()) send(peer, MessageKind::kVote, voted, {});
+  parts_.endpoint.flush();
+  return true;
+}
+
+void EpochStream::take_vote(NodeId peer, Epoch epoch) {
+  TACTUS_CHECK(epoch <= sealed_ && is_direct());  // Nobody votes without this worker's seal.
+  peers_[raw(peer)].voted = epoch;
+  for (const NodeId each : parts_.layout.peers()) epoch = std::min(epoch, peers_[raw(each)].voted);
+  parts_.gate.on_peers_voted(epoch);
 }
 
 void EpochStream::note_entered(NodeId peer, Epoch epoch) {
@@ -208,7 +225,7 @@ void EpochStream::seal(Epoch epoch) {
   closed_snapshots_.clear();
   for (const NodeId peer : parts_.layout.peers()) send_replicas(peer, epoch);
   sealed_ = epoch;
-  if (parts_.layout.members().size() > kMostMembersWithoutRelay) {
+  if (!is_direct()) {
     send_to_relay(epoch, encoded_.view());
   } else {
     for (const NodeId peer : parts_.layout.peers())

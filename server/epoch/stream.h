@@ -43,6 +43,7 @@ class EpochStream {
     const Clock& clock;
     Duration snapshot_max_age;
     Chaos* chaos;
+    bool carries_votes = false;  // One worker of each node does, the same on all.
   };
 
   explicit EpochStream(const Parts& parts);
@@ -68,7 +69,7 @@ class EpochStream {
   // Takes any message but a request or a reply.
   void on_message(NodeId peer, MessageHeader header, std::string_view body);
 
-  // Seals and gathers the closing epoch when it can. Says whether it did.
+  // Seals and gathers the closing epoch, and passes on the vote, when it can. Says whether it did.
   bool poll();
 
   // The latest epoch that the peer is known to have entered.
@@ -114,6 +115,7 @@ class EpochStream {
   struct Peer {
     size_t position = 0;  // In the layout's peers.
     Epoch entered{};
+    Epoch voted{};
     bool full = false;
   };
 
@@ -135,6 +137,9 @@ class EpochStream {
   void relay_seal(NodeId node, Epoch epoch, std::string_view body);
   void take_relayed_seals(Epoch epoch, std::string_view body);
   void gather(Epoch epoch);
+  bool is_direct() const { return parts_.layout.members().size() <= kMostDirectMembers; }
+  bool send_vote();
+  void take_vote(NodeId peer, Epoch epoch);
 
   Parts parts_;
   Applier applier_;
@@ -144,6 +149,7 @@ class EpochStream {
   Relay relay_;
   Epoch sealed_;
   Epoch gathered_;
+  Epoch vote_sent_;
   std::map<Epoch, OpenSnapshot> snapshots_;
   std::vector<Epoch> closed_snapshots_;
   std::vector<Buffer> spare_;

@@ -16,7 +16,7 @@
 namespace tactus {
 
 // Of cards, greetings, frames and rings together.
-inline constexpr uint16_t kFabricFormat = 1;
+inline constexpr uint16_t kFabricFormat = 2;
 
 inline constexpr size_t kMaxMessageBytes = size_t{64} << 20;
 inline constexpr size_t kMaxReadBytes = size_t{16} << 10;

@@ -13,7 +13,7 @@ Session::Session(Parts parts)
       scheduler_(parts_.core.world.clock),
       epochs_({*parts_.layout, parts_.core.gate, parts_.core.history, parts_.writer,
                parts_.endpoint, parts_.core.world.clock, parts_.core.settings.snapshot_max_age,
-               parts_.core.world.chaos}),
+               parts_.core.world.chaos, /*carries_votes=*/parts_.worker == 0}),
       words_(parts_.layout->view(), parts_.layout->self(), parts_.worker, parts_.core.cluster_clock,
              parts_.core.settings.lease),
       owner_(parts_.writer, parts_.core.history, words_,

@@ -177,6 +177,16 @@ TEST_F(Quiet, ALoneMemberHasItsCeilingRaisedInGoodTime) {
   EXPECT_EQ(cluster.nodes[1]->view().cuts().rbegin()->next(), raised);
 }
 
+TEST_F(Scenario, MembersThatCommitAmongThemselvesAreFollowedAndHaveTheirCeilingRaised) {
+  go_idle();
+  const uint64_t ceiling = cluster.nodes[1]->ceiling();
+  const uint64_t reached = ceiling - coordination::kEpochHeadroom / 4;
+  for (const auto& [id, node] : cluster.nodes) node->skip_to(reached);
+  cluster.run_for(500ms);
+  EXPECT_EQ(cluster.status().committed_epoch(), reached);
+  for (const auto& [id, node] : cluster.nodes) EXPECT_GT(node->ceiling(), ceiling);
+}
+
 TEST_F(Scenario, EpochsWriteNoMetadataAndAnIdleClusterRunsNone) {
   const uint64_t saves = cluster.metadata.saves();
   cluster.run_for(2s);

@@ -46,7 +46,7 @@ class ScriptedNode {
 
   uint64_t ceiling() const { return ceiling_; }
   const control::View& view() const { return view_; }
-  void skip_to(uint64_t epoch) { committed_ = epoch; }  // As the only member of a view would.
+  void skip_to(uint64_t epoch) { committed_ = voted_ = epoch; }  // As a few members would.
 
   std::map<std::string, std::string> agreed{{"protocol", "pt-occ"}};
   uint64_t memory_limit = 0;

@@ -287,6 +287,53 @@ TEST_F(Gate, VotesAfterTheSyncAndAgainWhenAskedAgain) {
   EXPECT_EQ(gate.committed(), Epoch{0});
 }
 
+TEST_F(Gate, AFewMembersCommitOnTheirOwnVotesAndCloseTheNextEpoch) {
+  start({NodeId{1}, NodeId{2}});
+  gate.want(Epoch{1});
+  gate.want(Epoch{2});
+  gather(Epoch{1}, /*wrote=*/true);
+  gate.on_peers_voted(Epoch{1});
+  EXPECT_EQ(gate.committed(), Epoch{0});
+  EXPECT_EQ(gate.entered(), Epoch{2});
+  gate.on_synced(gate.take_log_task()->epoch);
+  EXPECT_EQ(gate.committed(), Epoch{1});
+  EXPECT_EQ(gate.entered(), Epoch{3});
+
+  gather(Epoch{2}, /*wrote=*/false);
+  EXPECT_EQ(gate.voted(), Epoch{2});
+  EXPECT_EQ(gate.committed(), Epoch{1});
+  gate.on_peers_voted(Epoch{2});
+  EXPECT_EQ(gate.committed(), Epoch{2});
+  EXPECT_TRUE(votes.empty());
+  gate.advance(Epoch{0}, /*prepare=*/true, Epoch{100}, /*drain=*/false);
+  EXPECT_EQ(votes, std::vector<uint64_t>{2});
+  EXPECT_EQ(gate.entered(), Epoch{3});
+}
+
+TEST_F(Gate, AFewMembersWaitBelowTheCeilingUntilItIsRaised) {
+  start({NodeId{1}, NodeId{2}});
+  for (uint64_t epoch = 1; epoch <= 98; ++epoch) {
+    gate.want(Epoch{epoch});
+    gather(Epoch{epoch}, /*wrote=*/false);
+    gate.on_peers_voted(Epoch{epoch});
+  }
+  gate.want(Epoch{99});
+  gate.advance(Epoch{98}, /*prepare=*/true, Epoch{100}, /*drain=*/false);
+  EXPECT_EQ(gate.entered(), Epoch{99});
+  gate.advance(Epoch{98}, /*prepare=*/false, Epoch{200}, /*drain=*/false);
+  EXPECT_EQ(gate.entered(), Epoch{100});
+}
+
+TEST_F(Gate, ManyMembersLeaveClosingAndCommittingToTheCoordinator) {
+  start({NodeId{1}, NodeId{2}, NodeId{3}, NodeId{4}, NodeId{5}});
+  gate.want(Epoch{1});
+  EXPECT_EQ(gate.entered(), Epoch{1});
+  gate.enter(Epoch{2});
+  gather(Epoch{1}, /*wrote=*/false);
+  EXPECT_EQ(votes, std::vector<uint64_t>{1});
+  EXPECT_EQ(gate.committed(), Epoch{0});
+}
+
 TEST_F(Gate, AFrozenNodeReportsItsSyncButDoesNotVote) {
   start({NodeId{1}, NodeId{2}});
   gate.enter(Epoch{2});
@@ -296,6 +343,7 @@ TEST_F(Gate, AFrozenNodeReportsItsSyncButDoesNotVote) {
   EXPECT_FALSE(gate.log_at_rest());
   gate.on_synced(logging);
   EXPECT_TRUE(votes.empty());
+  EXPECT_EQ(gate.voted(), Epoch{0});
   EXPECT_EQ(gate.written().prepared, Epoch{1});
 }
 

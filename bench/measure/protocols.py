@@ -30,9 +30,7 @@ def rate_of(results: Sequence[Any]) -> float:
     return float(statistics.median(result["txn_per_s"] for result in results))
 
 
-def compare(bench: Bench, clusters: list[Cluster], work: str, *arguments: object) -> None:
-    by_protocol = alternate(bench, clusters,
-                            lambda cluster: cluster.bench(*arguments, "--seconds", bench.seconds))
+def print_speeds(work: str, by_protocol: Sequence[Sequence[Any]]) -> None:
     baseline = rate_of(by_protocol[0])
     cells: list[str] = []
     for results in by_protocol:
@@ -40,6 +38,11 @@ def compare(bench: Bench, clusters: list[Cluster], work: str, *arguments: object
         speed = f"{rate_of(results) / baseline:.2f}" if cells else f"{baseline:,.0f}"
         cells.append(f"{speed} ({retries:.2f})")
     print_row(work, *cells)
+
+
+def compare(bench: Bench, clusters: list[Cluster], work: str, *arguments: object) -> None:
+    print_speeds(work, alternate(
+        bench, clusters, lambda cluster: cluster.bench(*arguments, "--seconds", bench.seconds)))
 
 
 def compare_tpcc(bench: Bench, _fabric: str) -> None:
@@ -66,7 +69,7 @@ def compare_long_among_short(bench: Bench, fabric: str) -> None:
     """One client repeats a thousand-key transaction, while the workers run ten-key ones."""
     def run(cluster: Cluster) -> tuple[Any, Any]:
         with ThreadPoolExecutor() as pool:
-            short = pool.submit(cluster.bench, *YCSB, "--in-node", "--in-flight", 3072,
+            short = pool.submit(cluster.bench, *YCSB, "--in-node", "--in-flight", 192,
                                 "--cross-partition", 20, "--seconds", bench.seconds)
             long = cluster.bench(*YCSB, "--keys-per-txn", 1000, "--in-flight", 1,
                                  "--seconds", bench.seconds)
@@ -76,9 +79,9 @@ def compare_long_among_short(bench: Bench, fabric: str) -> None:
         for cluster in clusters:
             cluster.bench(*YCSB, "--seconds", 0)
         shorts, longs = zip(*(zip(*pairs) for pairs in alternate(bench, clusters, run)))
-    print_row("Short among long, txn/s", *(f"{rate_of(results):,.0f}" for results in shorts))
-    print_row("Long among short, txn/s", *(f"{rate_of(results):,.1f}" for results in longs))
-    print_row("Long among short, slowest in ms",
+    print_speeds("Short ones beside a long one", shorts)
+    print_speeds("The long one", longs)
+    print_row("The long one's slowest, in ms",
               *(f"{max(r['latency_ms']['max'] for r in results):,.0f}" for results in longs))
 
 

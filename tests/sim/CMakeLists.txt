@@ -26,7 +26,9 @@ target_link_libraries(tactus-sim PRIVATE tactus_workload tactus_node tactus_coor
 add_test(NAME sim_replay COMMAND tactus-sim --seeds 1..20 --nodes 3 --twice)
 add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400)
 add_test(NAME sim_scale COMMAND tactus-sim --scale --nodes 16 --protocol pt-occ)
-set_tests_properties(sim_replay sim_seeds sim_scale PROPERTIES TIMEOUT ${TACTUS_TEST_SECONDS})
+add_test(NAME sim_scale_without_relay COMMAND tactus-sim --scale --nodes 4)
+set_tests_properties(sim_replay sim_seeds sim_scale sim_scale_without_relay
+                     PROPERTIES TIMEOUT ${TACTUS_TEST_SECONDS})
 
 add_test(NAME planted_bugs_apply
          COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/plant_bugs.py --check)

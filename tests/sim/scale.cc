@@ -19,6 +19,7 @@ constexpr unsigned kWarmUpEpochs = 5;
 constexpr unsigned kMeasuredEpochs = 30;
 constexpr unsigned kIdleEpochs = 10;
 constexpr unsigned kMostSealsPerWorker = 3;
+constexpr unsigned kMostCommitMessagesPerNode = 4;  // The two phases, each with its answer.
 constexpr Duration kPatience = 10s;
 
 constexpr std::string_view kTable = "accounts";
@@ -199,7 +200,9 @@ void print_line(const Shape& shape) {
              load.messages / load.epochs, idle.messages / idle.epochs,
              load.control_messages / load.epochs);
   std::fflush(stdout);
-  if (idle.messages / idle.epochs > kMostSealsPerWorker * shape.nodes * shape.cluster.workers) {
+  // Votes travel over the fabric or through the coordinator, so both count.
+  if ((idle.messages + idle.control_messages) / idle.epochs >
+      shape.nodes * (kMostSealsPerWorker * shape.cluster.workers + kMostCommitMessagesPerNode)) {
     throw Violation("the messages that close an epoch grow faster than the nodes");
   }
 }

@@ -9,7 +9,7 @@ enum class Rarity {
   kEarlyFlush,     // A buffer is sent or closed before it is full.
   kFallback,       // A transaction takes ordered locks at its first conflict.
   kImageEviction,  // Before-images leave their buffers although a snapshot needs them.
-  kLeaseStall,     // A transaction that holds leases waits for some of their length.
+  kLeaseStall,     // A transaction that holds leases waits until they have nearly ended.
   kEscalation,     // A transaction locks a table's whole partition after one row.
 };
 

@@ -42,6 +42,13 @@ void lease_all(Txn& txn, std::span<Attempt> attempts) {
   }
 }
 
+// Only near a lease's end can its holder and a writer disagree about whether it holds.
+void stall_into_last_quarter(Site& site, Instant asked_at) {
+  const Duration lease = site.settings.lease;
+  const Instant until = asked_at + lease - Duration(site.random.below(lease.count() / 4 + 1));
+  if (const Instant now = site.scheduler.now(); now < until) site.scheduler.sleep(until - now);
+}
+
 }  // namespace
 
 void take_leases(Txn& txn, std::span<Access* const> accesses) {
@@ -53,11 +60,13 @@ void take_leases(Txn& txn, std::span<Access* const> accesses) {
       attempts[count++].access = access;
     }
   }
+  Site& site = txn.site;
+  const bool stalls = count > 0 && strikes(site.chaos, Rarity::kLeaseStall);
+  const Instant asked_at = stalls ? site.scheduler.now() : Instant{};
   for (size_t done = 0; done < count; done += kLeasesPerRound) {
     lease_all(txn, attempts.subspan(done, std::min(kLeasesPerRound, count - done)));
   }
-  if (Site& site = txn.site; count > 0 && strikes(site.chaos, Rarity::kLeaseStall))
-    site.scheduler.sleep(Duration(site.random.below(site.settings.lease.count())));
+  if (stalls) stall_into_last_quarter(site, asked_at);
 }
 
 void confirm_leases(Txn& txn, Epoch epoch) {

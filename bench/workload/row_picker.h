@@ -60,8 +60,9 @@ class RowPicker {
 
   // A row that the transaction does not have yet.
   [[gnu::always_inline]] uint64_t another(Random& random) {
-    uint64_t row = 0;
-    if (wanted_ != Place::kAnywhere || is_picked(row = rows_.draw(random))) row = search(random);
+    const bool anywhere = wanted_ == Place::kAnywhere;
+    uint64_t row = anywhere ? rows_.draw(random) : 0;
+    if (!anywhere || is_picked(row)) row = search(random);
     maybe_picked_ |= uint64_t{1} << row % 64;
     picked_.push_back(row);
     return row;

@@ -82,12 +82,12 @@ class Prefetches {
     size_t last;
   };
 
+  std::array<const void*, kCapacity> lines_;
   const void** end_of_lines_ = lines_.data();
   Mark added_ = 0;
   Mark issued_ = 0;
   Mark completed_ = 0;
   uint64_t bursts_ = 0;
-  std::array<const void*, kCapacity> lines_;
   std::array<Run, kCapacity> runs_;  // A ring.
 };
 

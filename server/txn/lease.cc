@@ -62,7 +62,7 @@ void take_leases(Txn& txn, std::span<Access* const> accesses) {
   }
   Site& site = txn.site;
   const bool stalls = count > 0 && strikes(site.chaos, Rarity::kLeaseStall);
-  const Instant asked_at = stalls ? site.scheduler.now() : Instant{};
+  const Instant asked_at = site.scheduler.now();
   for (size_t done = 0; done < count; done += kLeasesPerRound) {
     lease_all(txn, attempts.subspan(done, std::min(kLeasesPerRound, count - done)));
   }

@@ -19,8 +19,9 @@ endif()
 # In dependency order: a folder uses only those before it.
 set(folders proto common server/procedure client)
 if(TACTUS_BUILD_PROGRAMS)
-  set(folders proto common server/store server/fabric server/control server/durable server/epoch
-              server/procedure server/txn server/monitor server/node server/coordinator client
+  set(folders proto common server/store server/fabric server/durable server/epoch
+              server/runtime server/peer server/memory server/catalogue server/procedure server/txn server/cache
+              server/protocol server/monitor server/node server/coordinator client
               client/cli bench)
 endif()
 foreach(folder ${folders})

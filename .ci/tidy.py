@@ -29,7 +29,7 @@ DECLARED = re.compile(r"""^(?:(TACTUS_PLUGIN | using\ namespace(?!\ std))
 
 # Folders whose headers may use the same names for different things. The first that fits counts.
 AREAS = ["bench/micro", "bench", "client", "common", "server", "tests/bench", "tests/fabric",
-         "tests/procedure", "tests/sim", "tests", "."]
+         "tests/interleave", "tests/procedure", "tests/sim", "tests", "."]
 
 
 @dataclass

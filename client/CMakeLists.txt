@@ -3,11 +3,14 @@ tactus_library(interactive SOURCES interactive/read_set.cc interactive/transacti
                                    interactive/workspace.cc interactive/write_buffer.cc
                USES tactus_common tactus_wire)
 
-tactus_library(client SOURCES client.cc snapshot.cc dispatch/dispatcher.cc
-                              dispatch/dispatcher_loop.cc dispatch/pending_call.cc
+# Routing and retries, with no thread and no network. The simulator runs this too.
+tactus_library(dispatch SOURCES dispatch/core.cc dispatch/core_poll.cc dispatch/pending_call.cc
+               USES tactus_common tactus_wire)
+
+tactus_library(client SOURCES client.cc snapshot.cc table_counter.cc dispatch/dispatcher.cc
                               rpc/coordinators.cc rpc/node_streams.cc
-               USES tactus_interactive)
+               USES tactus_dispatch tactus_interactive)
 target_link_libraries(tactus_client PRIVATE tactus_admin_grpc tactus_config tactus_rpc)
 
-tactus_public_library(client PARTS tactus_client tactus_interactive
+tactus_public_library(client PARTS tactus_client tactus_dispatch tactus_interactive
                       HEADERS client/include common/include)

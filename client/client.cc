@@ -5,6 +5,7 @@
 #include <random>
 
 #include "client/dispatch/dispatcher.h"
+#include "client/table_counter.h"
 #include "client/table_list.h"
 #include "common/config/units.h"
 #include "common/log.h"
@@ -76,7 +77,8 @@ struct Client::Parts final : Caller {
       std::condition_variable answered;
       std::optional<Reply> reply;
     };
-    // Shared, so that the callback may still be notifying it after this thread has returned.
+    // The waiter is shared, because the callback may still be notifying it after this thread
+    // returns.
     const auto waiter = std::make_shared<Waiter>();
     dispatcher.submit(request, [waiter](Reply& reply) {
       std::unique_lock lock(waiter->mutex);
@@ -101,7 +103,8 @@ struct Client::Parts final : Caller {
     return OpenSnapshot{reply.epoch, *decode_value<unsigned>(*reply)};
   }
 
-  // At most once, since a second release would take another reader's hold on the epoch.
+  // A release is sent at most once: nodes count the holds on an epoch, so a second copy would
+  // release another reader's.
   void release_snapshot(OpenSnapshot snapshot) override {
     const CallOptions options{Home::of_partition(snapshot.home), Delivery::kAtMostOnce,
                               kReleaseTimeout};
@@ -230,7 +233,7 @@ Result<void> Client::retry(const TransactionOptions& options,
   for (Duration longest = kFirstBackOff;; longest = std::min(2 * longest, kLongestBackOff)) {
     Result<Transaction> txn = begin(options);
     Result<void> outcome = txn.ok() ? run(*txn) : txn.error();
-    // A body may commit, and then return the error of something else.
+    // Never retry after a commit: the body may have committed and then returned some other error.
     const bool committed = txn.ok() && txn->epoch() != 0;
     if (outcome.ok() || committed || !is_retryable(outcome.error().code)) return outcome;
 
@@ -242,7 +245,8 @@ Result<void> Client::retry(const TransactionOptions& options,
 
 Result<Snapshot> Client::snapshot() {
   TACTUS_TRY_ASSIGN(std::unique_ptr<SnapshotLease> lease, SnapshotLease::open(*parts_, {}));
-  // Afterwards: if the copies have moved since, the snapshot is too old anyway.
+  // The placement is read after the snapshot is opened. If copies moved in between, the snapshot
+  // has ended with that view, so reads fail instead of going to the wrong nodes.
   TACTUS_TRY_ASSIGN(ClusterStatus placement, status());
   return Snapshot(std::move(lease), std::move(placement));
 }
@@ -260,6 +264,10 @@ Result<void> Client::drop_table(std::string_view name) {
 }
 
 Result<std::vector<TableInfo>> Client::tables() { return parts_->list_tables({}); }
+
+Result<std::vector<TableStats>> Client::table_stats() {
+  return count_tables(*parts_, [this] { return status(); }, parts_->timeout);
+}
 
 Result<void> Client::ensure_table(std::string_view name, const TableOptions& options) {
   Result<void> created = create_table(name, options);

@@ -1,4 +1,5 @@
-// The shape of every long-running part, so that one test thread can run a whole cluster.
+// An actor is a part of a daemon that works in non-blocking steps. In production each has a thread;
+// in a simulation one thread polls them all, and so runs a whole cluster.
 #pragma once
 
 #include <atomic>
@@ -20,14 +21,14 @@ class Actor {
   // Does a bounded amount of work, waits for no other actor, and says whether there was any.
   virtual bool poll() = 0;
 
-  // After a poll() that found nothing: when, by its own clock, it next has work even if nothing
-  // happens to it.
+  // After a poll() that found nothing: the time, on the actor's own clock, at which it next has
+  // work even if no event arrives.
   virtual Instant due() const = 0;
 
   // Returns once poll() may have work, or after wake(). A simulation never calls it.
   virtual void sleep() = 0;
 
-  // Any thread.
+  // Ends a sleep(). Any thread may call it.
   virtual void wake() = 0;
 };
 

@@ -13,7 +13,7 @@ namespace tactus {
 
 inline constexpr size_t kMaxVarintBytes = 10;
 
-// These write at `out`, which has room, and return the end of what they wrote.
+// Each write_ function writes at `out`, which must have room, and returns the end of what it wrote.
 
 inline char* write_varint(char* out, uint64_t value) {
   for (; value >= 0x80; value >>= 7) *out++ = static_cast<char>(value | 0x80);
@@ -55,7 +55,7 @@ class Buffer {
   bool empty() const { return size_ == 0; }
   void clear() { size_ = 0; }
 
-  // Room for `bytes` more. Write there, then pass the end to advance_to().
+  // Returns room for `bytes` more bytes. Write there, then pass the end to advance_to().
   char* room(size_t bytes) {
     if (capacity_ - size_ < bytes) grow(size_ + bytes);
     return data_.get() + size_;

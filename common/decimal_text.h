@@ -12,7 +12,8 @@ namespace tactus {
 // The text of a 64-bit integer.
 class DecimalText {
  public:
-  // Nothing if `text` is not a decimal integer or the sum overflows. Absent counts as 0.
+  // Returns `text` plus `amount`, counting an absent text as 0. Returns nothing if `text` is not a
+  // decimal integer or the sum overflows.
   static std::optional<DecimalText> sum(std::optional<std::string_view> text, int64_t amount) {
     int64_t number = 0;
     if (text) {

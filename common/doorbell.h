@@ -16,7 +16,7 @@ class Doorbell {
   Doorbell& operator=(const Doorbell&) = delete;
   ~Doorbell();
 
-  // Any thread.
+  // Wakes the sleeper, if the bell is armed. Any thread may call it.
   void ring();
 
   void arm();

@@ -9,8 +9,9 @@ namespace tactus {
 
 inline constexpr uint64_t kHugePageBytes = uint64_t{2} << 20;
 
-// Private memory, or else the file `fd` shared, from a multiple of kHugePageBytes. It is read and
-// written, and reserves no swap. Null, with errno set, if it cannot be mapped.
+// Maps `size` bytes at an address that is a multiple of kHugePageBytes: private memory, or the file
+// `fd` shared. The mapping is readable and writable, and reserves no swap. Returns null, with errno
+// set, on failure.
 inline char* map_aligned(uint64_t size, int fd = -1) {
   constexpr uint64_t kPageBytes = 4096;
   constexpr int kAccess = PROT_READ | PROT_WRITE;

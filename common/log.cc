@@ -12,7 +12,7 @@ namespace {
 constexpr size_t kMaxQuotedBytes = 80;
 
 spdlog::logger& logger() {
-  // Never destroyed: threads may still log while the process exits.
+  // The logger is never destroyed, because threads may still log while the process exits.
   static spdlog::logger* const instance = [] {
     auto* made = new spdlog::logger("tactus", std::make_shared<spdlog::sinks::stderr_sink_mt>());
     made->set_pattern("%Y-%m-%d %H:%M:%S.%e %l: %v");

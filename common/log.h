@@ -35,7 +35,8 @@ void log_error(fmt::format_string<Args...> format, Args&&... args) {
   log_line(LogLevel::kError, format, fmt::make_format_args(args...));
 }
 
-// Users' bytes for a message: in double quotes, with the shell's escapes, and cut if long.
+// Formats a user's bytes for a message: in double quotes, with the escapes of `tactus shell`, and
+// shortened if they are long.
 std::string quote(std::string_view bytes);
 
 [[noreturn]] void invariant_broken(const char* condition, const char* file, int line);

@@ -6,7 +6,8 @@
 namespace tactus {
 namespace {
 
-// Whether `to` is the least key above all that start with `prefix`; empty if there is none.
+// Whether `to` is the least key above all that start with `prefix`. If no such key exists, `to`
+// must be empty, which means no bound.
 bool ends_prefix(std::string_view prefix, std::string_view to) {
   while (!prefix.empty() && prefix.back() == '\xff') prefix.remove_suffix(1);
   if (prefix.empty()) return to.empty();

@@ -13,11 +13,12 @@ namespace tactus {
 // XXH3, 64 bits, no seed.
 uint64_t hash_key(std::string_view key);
 
-// The partition of rows with this prefix. Consecutive big-endian numbers take turns, so that a few
-// tenants or warehouses spread evenly.
+// Returns the partition of the rows with this prefix. Consecutive big-endian numbers go to
+// consecutive partitions, so that even a few tenants or warehouses spread evenly.
 PartitionId partition_of_prefix(std::string_view prefix, unsigned partitions);
 
-// `hash` is hash_key(key). Its top 32 bits pick the partition; hash tables use the others.
+// Returns the partition of a key. `hash` is hash_key(key): its top 32 bits pick the partition, and
+// hash tables use the other bits.
 inline PartitionId partition_of(const TableOptions& table, std::string_view key, uint64_t hash,
                                 unsigned partitions) {
   if (table.partitioning == Partitioning::kByKey) {

@@ -19,12 +19,12 @@ enum class FabricKind { kShm, kTcp, kRdma };
 // How a node caches other nodes' rows.
 enum class CacheKind {
   kOff,
-  kPage,      // A write outdates every copy of its page.
-  kRecord,    // A write outdates only its row.
+  kPage,      // A write invalidates every cached copy of its page.
+  kRecord,    // A write invalidates only the copies of its row.
   kRetained,  // A reader keeps its page's lock until a writer calls it back.
 };
 
-// In the enums' order.
+// The names that cluster.toml uses, in the order of ProtocolKind and of CacheKind.
 inline constexpr std::array<std::string_view, 5> kProtocolNames{"pt-occ", "lt-occ", "drtm", "2pl",
                                                                 "to"};
 inline constexpr std::array<std::string_view, 4> kCacheNames{"off", "page", "record", "retained"};
@@ -44,11 +44,11 @@ enum class ReplicationKind {
 enum class AtomicsMode {
   kAuto,   // kMixed where the device allows it, otherwise kOwner.
   kMixed,  // The owner's CPU and peers' NICs. Needs IBV_ATOMIC_GLOB.
-  kOwner,  // Only the owner's CPU, which serves peers' requests.
-  kNic,    // Only NICs, the owner's own too.
+  kOwner,  // Only the owner's CPU, which does it on behalf of peers too.
+  kNic,    // Only NICs; the owner goes through its own NIC too.
 };
 
-// The same for every node.
+// The settings that are the same for every node.
 struct ClusterSettings {
   ProtocolKind protocol = ProtocolKind::kPtOcc;
   FabricKind fabric = FabricKind::kShm;
@@ -59,7 +59,7 @@ struct ClusterSettings {
   bool backup_reads = true;
   CacheKind cache = CacheKind::kOff;
   uint64_t cache_size = uint64_t{64} << 20;               // Bytes per node.
-  Duration cache_lease = std::chrono::milliseconds(100);  // Of a retained lock.
+  Duration cache_lease = std::chrono::milliseconds(100);  // How long a retained lock lasts.
   unsigned fibers = 32;  // Transactions that one worker may have running.
 
   Duration epoch_min = Duration::zero();              // An epoch stays open at least this long.
@@ -73,7 +73,7 @@ struct ClusterSettings {
   Duration failure_timeout = std::chrono::seconds(2);
   Duration startup_grace = std::chrono::seconds(5);  // A new coordinator's wait for all members.
 
-  uint64_t memory_limit = 0;  // Bytes per node; zero for three quarters of the host's memory.
+  uint64_t memory_limit = 0;  // Bytes per node; zero for a share of the host's memory.
   uint64_t checkpoint_log_bytes = uint64_t{1} << 30;  // The least log that starts a checkpoint.
 
   std::vector<std::string> plugins;  // Files or folders, beside those installed with Tactus.
@@ -102,7 +102,8 @@ struct NodeSettings {
   std::string address;         // HOST:PORT, for clients.
   std::string fabric_address;  // HOST:PORT, for peers on the tcp fabric.
   std::string data_dir;
-  std::string rdma_device;  // Empty, zero and negative mean: find one.
+  // An empty device, a zero port or a negative GID index is detected automatically.
+  std::string rdma_device;
   unsigned rdma_port = 0;
   int rdma_gid = -1;
   std::string http_address;  // HOST:PORT, for metrics; empty for none.

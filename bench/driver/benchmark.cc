@@ -5,10 +5,11 @@
 namespace tactus::bench {
 namespace {
 
-// For a run that is bounded by its number of calls.
+// The length assumed for a run that is bounded by its number of calls.
 constexpr Duration kLengthUnknown = std::chrono::minutes(10);
 
-// The nodes' counters are as old as their last heartbeat, which would distort a shorter one.
+// A shorter run reports no counters of the nodes. Those are as old as the last heartbeat, which
+// would distort them.
 constexpr Duration kShortestCountedRun = std::chrono::seconds(1);
 
 Result<Effects> measure(Cluster& cluster, const Workload& workload) {
@@ -32,11 +33,12 @@ Result<Effects> check(Cluster& cluster, const Workload& workload, Results& resul
   return stored;
 }
 
-// Leaves the attendance, which must last until the data has been read.
+// Checks the stored data, and then ends the run's registration. That must last until the data has
+// been read, so that a run which starts meanwhile is noticed.
 Result<Verdict> judge(Cluster& cluster, const Workload& workload, const Effects& before,
-                      Attendance& attendance, Results& results) {
+                      RunRegistration& registration, Results& results) {
   const Result<Effects> after = check(cluster, workload, results);
-  const Result<bool> alone = attendance.leave();
+  const Result<bool> alone = registration.leave();
   TACTUS_TRY(after);
   TACTUS_TRY(alone);
   if (*alone) {
@@ -56,7 +58,7 @@ std::optional<Error> failure_of(const Results& results) {
     return Error{ErrorCode::kCorrupt, "the check failed: " + results.problems.described().front()};
   }
   if (results.run.interrupted) return Error{ErrorCode::kAborted, "the run was interrupted"};
-  if (tally.committed() == 0 && (!tally.failures.empty() || results.run.lost_shifts > 0)) {
+  if (tally.committed() == 0 && (!tally.failures.empty() || results.run.lost_intervals > 0)) {
     return Error{ErrorCode::kUnavailable,
                  "no transaction committed: " + (tally.failures.empty()
                                                      ? "the workers did not answer"
@@ -126,7 +128,7 @@ void compare_effects(const Description& workload, const Run& run, const Effects&
     if (kind.name.empty()) continue;
     const auto stored = static_cast<int64_t>(after[i] - before[i]);
     const auto least = static_cast<int64_t>(run.tally.effects[i]);
-    const int64_t most = run.lost_shifts > 0
+    const int64_t most = run.lost_intervals > 0
                              ? INT64_MAX
                              : least + static_cast<int64_t>(unknown * kind.most_per_call);
     if (stored < least || stored > most) {
@@ -141,8 +143,8 @@ Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan
   TACTUS_TRY(ensure_loaded(cluster, workload, steps.reload));
   const Duration expected =
       plan.calls == UINT64_MAX ? plan.length : std::min(plan.length, kLengthUnknown);
-  TACTUS_TRY_ASSIGN(Attendance attendance,
-                    Attendance::enter(cluster, results.workload.dataset, expected));
+  TACTUS_TRY_ASSIGN(RunRegistration registration,
+                    RunRegistration::enter(cluster, results.workload.dataset, expected));
   Effects before{};
   if (!steps.skip_check) {
     TACTUS_TRY_ASSIGN(before, measure(cluster, workload));
@@ -158,11 +160,11 @@ Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan
   }
 
   if (steps.skip_check) {
-    const Result<bool> left = attendance.leave();
+    const Result<bool> left = registration.leave();
     results.failure = left.ok() ? failure_of(results) : left.error();
     return results;
   }
-  const Result<Verdict> verdict = judge(cluster, workload, before, attendance, results);
+  const Result<Verdict> verdict = judge(cluster, workload, before, registration, results);
   results.check = verdict.ok() ? *verdict : Verdict::kUnfinished;
   results.failure = failure_of(results);
   if (!results.failure && !verdict.ok()) {

@@ -19,7 +19,7 @@ enum class Verdict : uint8_t {
 
 std::string_view name_of(Verdict verdict);
 
-// For each transaction that committed.
+// The use of the fabric, averaged over the transactions that committed.
 struct FabricUse {
   double messages = 0;
   double remote_ops = 0;
@@ -32,10 +32,12 @@ struct FabricUse {
   double doorbells = 0;
 };
 
-// Between two readings, on the nodes that ran throughout. Nothing if those committed nothing.
+// Returns the use between two statuses, on the nodes that ran throughout; or nothing if those nodes
+// committed nothing.
 std::optional<FabricUse> fabric_use(const ClusterStatus& before, const ClusterStatus& after);
 
-// The same for conflicts, by their causes.
+// conflict_causes() counts the conflicts between two statuses by cause, on the nodes that ran
+// throughout.
 using ConflictCauses = std::map<std::string, uint64_t>;
 ConflictCauses conflict_causes(const ClusterStatus& before, const ClusterStatus& after);
 
@@ -58,8 +60,9 @@ struct Results {
 Result<Results> benchmark(Cluster& cluster, const Workload& workload, const Plan& plan,
                           const Steps& steps);
 
-// Adds a problem for each effect that the stored data has less of than was acknowledged, or more of
-// than the calls of unknown outcome explain.
+// Compares what the run added to the stored data with what its replies acknowledged. Adds a problem
+// if an effect is smaller than acknowledged, or larger than the calls of unknown outcome can
+// explain.
 void compare_effects(const Description& workload, const Run& run, const Effects& before,
                      const Effects& after, Problems& problems);
 

@@ -13,8 +13,8 @@ using namespace std::chrono_literals;
 
 constexpr int kAttempts = 3;
 
-// Pieces wait for one another at a worker, so they get longer than a run's calls.
-constexpr Duration kPieceTimeout = 20s;
+// Tasks wait for one another at a worker, so they get longer than a run's calls.
+constexpr Duration kTaskTimeout = 20s;
 
 double share(uint64_t done, uint64_t total) {
   return static_cast<double>(done) / static_cast<double>(total);
@@ -37,46 +37,46 @@ Result<Cluster> Cluster::open(const ClientOptions& options) {
   }
 }
 
-Result<void> Cluster::run(const std::string& label, const Pieces& pieces) {
+Result<void> Cluster::run(const std::string& label, const Tasks& tasks) {
   Progress progress(label);
   uint64_t done = 0;
-  const auto call = [this](const Piece& piece, const CallOptions& options) {
+  const auto call = [this](const Task& task, const CallOptions& options) {
     for (int attempt = 1;; ++attempt) {
-      Reply reply = client_.call(piece.procedure, {piece.argument}, options);
+      Reply reply = client_.call(task.procedure, {task.argument}, options);
       if (reply.ok() || !is_transient(reply.error().code) || attempt == kAttempts) return reply;
     }
   };
-  TACTUS_TRY(for_each(pieces, call, [&](uint64_t /*index*/, std::string_view /*result*/) {
-    progress.show(share(++done, pieces.count));
+  TACTUS_TRY(for_each(tasks, call, [&](uint64_t /*index*/, std::string_view /*result*/) {
+    progress.show(share(++done, tasks.count));
   }));
   progress.finish();
   return {};
 }
 
-Result<void> Cluster::for_each(const Pieces& pieces, const Caller& call,
+Result<void> Cluster::for_each(const Tasks& tasks, const Caller& call,
                                const Receiver& receive) const {
   std::mutex mutex;
   uint64_t next = 0;
   Result<void> outcome;
   const auto work = [&] {
     std::unique_lock lock(mutex);
-    while (next < pieces.count && outcome.ok()) {
+    while (next < tasks.count && outcome.ok()) {
       const uint64_t index = next++;
-      const Piece piece = pieces.at(index);
+      const Task task = tasks.at(index);
       lock.unlock();
-      const Reply reply = call(piece, {.home = Home::of_partition(raw(piece.home)),
-                                       .timeout = std::max(timeout_, kPieceTimeout)});
+      const Reply reply = call(task, {.home = Home::of_partition(raw(task.home)),
+                                      .timeout = std::max(timeout_, kTaskTimeout)});
       lock.lock();
       if (reply.ok()) {
         receive(index, *reply);
       } else if (outcome.ok()) {
         outcome = Error{reply.error().code,
-                        fmt::format("{} failed: {}", piece.procedure, reply.error().message)};
+                        fmt::format("{} failed: {}", task.procedure, reply.error().message)};
       }
     }
   };
   const uint64_t workers = std::clamp<uint64_t>(status_.nodes.size() * status_.workers, 2, 32);
-  std::vector<std::jthread> threads(std::min(2 * workers, pieces.count));
+  std::vector<std::jthread> threads(std::min(2 * workers, tasks.count));
   for (std::jthread& thread : threads) thread = std::jthread(work);
   threads.clear();
   return outcome;
@@ -100,22 +100,21 @@ auto Inspector::at_snapshot(const Read& read) -> decltype(read(std::declval<cons
   }
 }
 
-Result<void> Inspector::audit(std::string_view what, const Pieces& pieces,
-                              const Receiver& receive) {
-  const auto call = [this](const Piece& piece, const CallOptions& options) {
+Result<void> Inspector::audit(std::string_view what, const Tasks& tasks, const Receiver& receive) {
+  const auto call = [this](const Task& task, const CallOptions& options) {
     return at_snapshot([&](const Snapshot& snapshot) {
-      return snapshot.call(piece.procedure, {piece.argument}, options);
+      return snapshot.call(task.procedure, {task.argument}, options);
     });
   };
   uint64_t done = 0;
-  return cluster_.for_each(pieces, call, [&](uint64_t index, std::string_view result) {
+  return cluster_.for_each(tasks, call, [&](uint64_t index, std::string_view result) {
     Reader figures(result);
     problems.merge(figures);
     receive(index, figures);
     if (!figures.ok() || !figures.empty()) {
       problems.add("cannot read the figures on {}; use a tactus-bench of the nodes' version", what);
     }
-    progress_.show(share(++done, pieces.count), what);
+    progress_.show(share(++done, tasks.count), what);
   });
 }
 

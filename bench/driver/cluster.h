@@ -1,4 +1,4 @@
-// The cluster under test, and work on its data that is done in pieces, several at a time.
+// The cluster under test, and work on its data that is done in tasks, several at a time.
 #pragma once
 
 #include <functional>
@@ -14,16 +14,17 @@
 
 namespace tactus::bench {
 
-// One call. It is short enough not to hold up a worker, and running it twice does no harm.
-struct Piece {
+// One call that loads or audits part of the data. It is short enough not to hold up a worker, and
+// running it twice does no harm.
+struct Task {
   std::string_view procedure;
   std::string argument;
   PartitionId home{};
 };
 
-struct Pieces {
+struct Tasks {
   uint64_t count = 0;
-  std::function<Piece(uint64_t index)> at;
+  std::function<Task(uint64_t index)> at;
 };
 
 class Cluster {
@@ -36,20 +37,20 @@ class Cluster {
   unsigned partitions() const { return static_cast<unsigned>(status_.partitions.size()); }
   Duration timeout() const { return timeout_; }
 
-  // Runs each piece as a transaction.
-  Result<void> run(const std::string& label, const Pieces& pieces);
+  // Runs each task as a transaction.
+  Result<void> run(const std::string& label, const Tasks& tasks);
 
  private:
   friend class Inspector;
 
-  using Caller = std::function<Reply(const Piece&, const CallOptions&)>;
+  using Caller = std::function<Reply(const Task&, const CallOptions&)>;
   using Receiver = std::function<void(uint64_t index, std::string_view result)>;
 
   Cluster(Client client, ClusterStatus status, Duration timeout)
       : client_(std::move(client)), status_(std::move(status)), timeout_(timeout) {}
 
-  // `receive` is called for one piece at a time, in any order.
-  Result<void> for_each(const Pieces& pieces, const Caller& call, const Receiver& receive) const;
+  // `receive` is called for one task at a time, in any order.
+  Result<void> for_each(const Tasks& tasks, const Caller& call, const Receiver& receive) const;
 
   Client client_;
   ClusterStatus status_;
@@ -64,9 +65,9 @@ class Inspector {
 
   Inspector(Cluster& cluster, Progress& progress) : cluster_(cluster), progress_(progress) {}
 
-  // Runs pieces that return an Audit, and gathers their problems. `receive` is called for one piece
+  // Runs tasks that return an Audit, and gathers their problems. `receive` is called for one task
   // at a time, in any order.
-  Result<void> audit(std::string_view what, const Pieces& pieces, const Receiver& receive);
+  Result<void> audit(std::string_view what, const Tasks& tasks, const Receiver& receive);
 
   // Counts the table's rows, and compares each backup copy with its primary.
   Result<void> check_copies(const std::string& table);
@@ -80,7 +81,8 @@ class Inspector {
   Problems problems;
 
  private:
-  // `read(const Snapshot&)` returns a Result or a Reply.
+  // Calls `read(const Snapshot&)`, which returns a Result or a Reply. After a transient failure it
+  // tries again with a new snapshot.
   template <typename Read>
   auto at_snapshot(const Read& read) -> decltype(read(std::declval<const Snapshot&>()));
 

@@ -11,8 +11,8 @@ namespace {
 
 constexpr Table kDatasets{"bench_datasets"};
 
-// A dataset's row is one of these, or kLoaded and its shape. The number is that of the rows'
-// format.
+// A dataset's row holds kLoading, or kLoaded followed by the data's shape. The number in kLoaded is
+// the version of the workloads' row formats.
 constexpr std::string_view kLoading = "loading";
 constexpr std::string_view kLoaded = "loaded, format 1: ";
 
@@ -94,24 +94,24 @@ Result<void> ensure_loaded(Cluster& cluster, const Workload& workload, bool relo
   return db.put(kDatasets, wanted.dataset, loaded);
 }
 
-Result<Attendance> Attendance::enter(Cluster& cluster, const std::string& dataset,
-                                     Duration expected) {
-  Attendance attendance(cluster, "runs of " + dataset);
+Result<RunRegistration> RunRegistration::enter(Cluster& cluster, const std::string& dataset,
+                                               Duration expected) {
+  RunRegistration registration(cluster, "runs of " + dataset);
   TACTUS_TRY(cluster.client().transact([&](Transaction& txn) {
-    Runs runs = Runs::read(txn, attendance.key_);
+    Runs runs = Runs::read(txn, registration.key_);
     const int64_t now = std::time(nullptr);
     if (runs.present == 0 || now > runs.present_until) runs = {runs.started, 0, 0};
-    attendance.alone_at_first_ = runs.present++ == 0;
-    attendance.number_ = ++runs.started;
+    registration.alone_at_first_ = runs.present++ == 0;
+    registration.number_ = ++runs.started;
     runs.present_until =
         std::max(runs.present_until, now + expected / std::chrono::seconds(1) + 60);
-    runs.write(txn, attendance.key_);
+    runs.write(txn, registration.key_);
     return txn.commit();
   }));
-  return attendance;
+  return registration;
 }
 
-Result<bool> Attendance::leave() {
+Result<bool> RunRegistration::leave() {
   return cluster_->client().transact([this](Transaction& txn) -> Result<bool> {
     Runs runs = Runs::read(txn, key_);
     if (runs.present > 0) --runs.present;

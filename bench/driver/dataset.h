@@ -12,16 +12,18 @@ Result<void> ensure_loaded(Cluster& cluster, const Workload& workload, bool relo
 
 // A run's entry in the record. Stored counts can be compared with one run's replies only if no
 // other run used the data meanwhile.
-class Attendance {
+class RunRegistration {
  public:
-  // If the run is killed, it counts as present for `expected` and a minute.
-  static Result<Attendance> enter(Cluster& cluster, const std::string& dataset, Duration expected);
+  // Registers a run. If it is killed before leave(), it counts as running for `expected` plus a
+  // minute.
+  static Result<RunRegistration> enter(Cluster& cluster, const std::string& dataset,
+                                       Duration expected);
 
   // Returns whether the run was alone throughout.
   Result<bool> leave();
 
  private:
-  Attendance(Cluster& cluster, std::string key) : cluster_(&cluster), key_(std::move(key)) {}
+  RunRegistration(Cluster& cluster, std::string key) : cluster_(&cluster), key_(std::move(key)) {}
 
   Cluster* cluster_;
   std::string key_;

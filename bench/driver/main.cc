@@ -26,7 +26,8 @@ Result<void> write_file(const std::string& path, const char* mode, std::string_v
   return {};
 }
 
-// So that a wrong path shows before the run. It leaves things as they were.
+// Checks that the report can be written, so that a wrong path shows before the run. It leaves the
+// path as it was.
 Result<void> probe_report(const std::string& path) {
   std::error_code ignored;
   const bool existed = std::filesystem::exists(std::filesystem::symlink_status(path, ignored));
@@ -35,16 +36,16 @@ Result<void> probe_report(const std::string& path) {
   return {};
 }
 
-Result<void> carry_out(const Assignment& assignment) {
-  const bool reports = !assignment.report_path.empty();
-  if (reports) TACTUS_TRY(probe_report(assignment.report_path));
-  TACTUS_TRY_ASSIGN(Cluster cluster, Cluster::open(assignment.client));
+Result<void> carry_out(const Invocation& invocation) {
+  const bool reports = !invocation.report_path.empty();
+  if (reports) TACTUS_TRY(probe_report(invocation.report_path));
+  TACTUS_TRY_ASSIGN(Cluster cluster, Cluster::open(invocation.client));
   TACTUS_TRY_ASSIGN(const Results results,
-                    benchmark(cluster, *assignment.workload, assignment.plan, assignment.steps));
-  if (!write_all(stdout, assignment.json ? as_json(results) : as_text(results))) {
+                    benchmark(cluster, *invocation.workload, invocation.plan, invocation.steps));
+  if (!write_all(stdout, invocation.json ? as_json(results) : as_text(results))) {
     return cannot_write("the results");
   }
-  if (reports) TACTUS_TRY(write_file(assignment.report_path, "w", as_html(results)));
+  if (reports) TACTUS_TRY(write_file(invocation.report_path, "w", as_html(results)));
   if (results.failure) return *results.failure;
   return {};
 }
@@ -58,8 +59,8 @@ int main(int argc, char** argv) {
       "Loads a workload's data if it is missing, runs it, and checks what is stored");
   tactus::bench::Options options(flags);
   if (const std::optional<int> status = flags.parse(argc, argv)) return *status;
-  const auto assignment = options.assignment();
-  if (!assignment.ok()) return flags.usage_error(assignment.error().message);
-  const tactus::Result<void> outcome = tactus::bench::carry_out(*assignment);
+  const auto invocation = options.invocation();
+  if (!invocation.ok()) return flags.usage_error(invocation.error().message);
+  const tactus::Result<void> outcome = tactus::bench::carry_out(*invocation);
   return outcome.ok() ? tactus::kExitDone : flags.failure(outcome.error());
 }

@@ -14,7 +14,8 @@ constexpr uint32_t kInFlightThroughClient = 1024;
 // Enough that a worker does not run out of calls while an epoch commits.
 constexpr uint32_t kInFlightInNode = 16384;
 
-// Large records and long scans get fewer, so that the bytes in flight stay modest.
+// Returns YCSB's default for --in-flight. It is lower for large records and long scans, so that the
+// bytes in flight stay modest.
 uint32_t default_in_flight(const ycsb::Config& config, bool in_node) {
   const uint64_t rows = config.has(ycsb::Operation::kScan)
                             ? (config.scan_lengths.least + config.scan_lengths.most) / 2
@@ -43,14 +44,14 @@ Options::Options(Flags& flags)
 }
 
 void Options::declare_common(Flags& flags) {
-  Plan& plan = assignment_.plan;
+  Plan& plan = invocation_.plan;
   plan.seed = std::random_device()();
-  flags.option("--cluster", assignment_.client.cluster, "The cluster's coordinators")
+  flags.option("--cluster", invocation_.client.cluster, "The cluster's coordinators")
       .value_name("HOST:PORT[,...]")
       .environment("TACTUS_CLUSTER")
       .shown_default("127.0.0.1:7450");
   const auto take_credentials = [this](const std::string& path) -> Result<void> {
-    assignment_.client.credentials = path;
+    invocation_.client.credentials = path;
     return {};
   };
   flags.custom("--credentials", take_credentials, "For a secured cluster; else $TACTUS_CREDENTIALS")
@@ -70,12 +71,12 @@ void Options::declare_common(Flags& flags) {
               "Start this many calls a second, and count latency from when each was due", 0.001,
               1e9)
       .shown_default("");
-  flags.flag("--json", assignment_.json, "Print the results as one line of JSON");
-  flags.option("--report", assignment_.report_path, "Also write the results as a page with charts")
+  flags.flag("--json", invocation_.json, "Print the results as one line of JSON");
+  flags.option("--report", invocation_.report_path, "Also write the results as a page with charts")
       .value_name("FILE.html");
-  flags.flag("--reload", assignment_.steps.reload, "Load the data afresh even if it is there");
-  flags.flag("--skip-check", assignment_.steps.skip_check, "Do not check the stored data");
-  flags.option("--timeout", assignment_.client.timeout, "How long one call may take");
+  flags.flag("--reload", invocation_.steps.reload, "Load the data afresh even if it is there");
+  flags.flag("--skip-check", invocation_.steps.skip_check, "Do not check the stored data");
+  flags.option("--timeout", invocation_.client.timeout, "How long one call may take");
   flags.option("--seed", plan.seed, "For the random choices (default: a new one)")
       .shown_default("");
 }
@@ -155,7 +156,7 @@ Result<std::unique_ptr<Workload>> Options::configure_ycsb() {
     note("--cross-partition has no effect with one key a transaction; add --keys-per-txn");
   }
 
-  Plan& plan = assignment_.plan;
+  Plan& plan = invocation_.plan;
   if (plan.in_flight == 0) plan.in_flight = settings.threads;
   if (plan.in_flight == 0) plan.in_flight = default_in_flight(config, plan.in_node);
   if (plan.rate == 0) plan.rate = settings.target_rate;
@@ -169,26 +170,26 @@ Result<std::unique_ptr<Workload>> Options::configure_ycsb() {
   return make_ycsb(config);
 }
 
-Result<Assignment> Options::assignment() {
+Result<Invocation> Options::invocation() {
   accounts_.skew = std::max(skew_, 0.0);
   accounts_.cross_percent = cross_percent_;
-  if (tpcc_.chosen()) assignment_.workload = make_tpcc(tpcc_config_);
-  if (smallbank_.chosen()) assignment_.workload = make_smallbank(accounts_);
-  if (transfer_.chosen()) assignment_.workload = make_transfer(accounts_);
+  if (tpcc_.chosen()) invocation_.workload = make_tpcc(tpcc_config_);
+  if (smallbank_.chosen()) invocation_.workload = make_smallbank(accounts_);
+  if (transfer_.chosen()) invocation_.workload = make_transfer(accounts_);
   if (ycsb_.chosen()) {
-    TACTUS_TRY_ASSIGN(assignment_.workload, configure_ycsb());
+    TACTUS_TRY_ASSIGN(invocation_.workload, configure_ycsb());
   }
 
-  Plan& plan = assignment_.plan;
+  Plan& plan = invocation_.plan;
   if (plan.in_node && plan.rate > 0) {
     return wrong_usage("a fixed rate needs the client library; leave out --in-node or the rate");
   }
   plan.length = std::chrono::duration_cast<Duration>(
       std::chrono::duration<double>(seconds_ == kUnset ? kDefaultSeconds : seconds_));
   if (plan.in_flight == 0) plan.in_flight = plan.in_node ? kInFlightInNode : kInFlightThroughClient;
-  ClientOptions& client = assignment_.client;
+  ClientOptions& client = invocation_.client;
   client.max_calls_in_flight = std::max<size_t>(client.max_calls_in_flight, plan.in_flight);
-  return std::move(assignment_);
+  return std::move(invocation_);
 }
 
 }  // namespace tactus::bench

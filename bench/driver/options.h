@@ -12,7 +12,7 @@
 namespace tactus::bench {
 
 // What the user asked for.
-struct Assignment {
+struct Invocation {
   std::unique_ptr<Workload> workload;
   Plan plan;
   Steps steps;
@@ -23,11 +23,11 @@ struct Assignment {
 
 class Options {
  public:
-  // Declares them.
+  // Declares the options and subcommands in `flags`.
   explicit Options(Flags& flags);
 
-  // Once, after parsing. An error is wrong usage.
-  Result<Assignment> assignment();
+  // Returns what the options ask for. Call it once, after parsing. An error is wrong usage.
+  Result<Invocation> invocation();
 
  private:
   // Stands for an option that was not given.
@@ -39,10 +39,11 @@ class Options {
   Command declare_bank(Flags& flags, const std::string& name, const std::string& help);
   void declare_key_choice(const Command& command);
 
-  // Also fills in the parts of the plan that properties give and options have not.
+  // Builds the YCSB workload. It also fills in the parts of the plan that YCSB's properties give
+  // and the options have not.
   Result<std::unique_ptr<Workload>> configure_ycsb();
 
-  Assignment assignment_;
+  Invocation invocation_;
   double seconds_ = kUnset;
   double skew_ = kUnset;
   double cross_percent_ = kAnyPartition;

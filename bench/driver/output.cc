@@ -55,7 +55,7 @@ std::string describe_mix(const Results& results) {
   return mix;
 }
 
-std::string describe_latency(const Histogram& latency) {
+std::string describe_latency(const PercentileHistogram& latency) {
   std::string list;
   for (const Percentile& each : kPercentiles) {
     append_item(list,
@@ -72,7 +72,7 @@ std::string describe_aborts(const Run& run) {
   for (const auto& [code, failure] : run.tally.failures) {
     append_item(list, fmt::format("{} failed with {}", grouped(failure.count), name_of(code)));
   }
-  if (run.lost_shifts > 0) append_item(list, "some workers' counts were lost in a failure");
+  if (run.lost_intervals > 0) append_item(list, "some workers' counts were lost in a failure");
   return list;
 }
 
@@ -167,7 +167,7 @@ std::string as_json(const Results& results) {
   for (const auto& [code, failure] : tally.failures) {
     json["failed"][std::string(name_of(code))] = failure.count;
   }
-  json["counts_complete"] = results.run.lost_shifts == 0;
+  json["counts_complete"] = results.run.lost_intervals == 0;
   json["longest_gap_ms"] = in_ms(tally.longest_gap(results.run.elapsed));
   json["data"] = results.workload.shape;
   json["in_node"] = results.plan.in_node;

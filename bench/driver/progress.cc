@@ -23,13 +23,14 @@ bool on_terminal() {
   return terminal;
 }
 
-// A bar that wraps cannot be drawn over.
+// The terminal's width. The bar is cut to it, because a line that wraps cannot be redrawn.
 size_t columns() {
   winsize size{};
   return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
 }
 
-// A closed standard error does not end a run.
+// Writes to standard error, over the bar if there is one. Errors are ignored, so that a closed
+// standard error does not end a run.
 void write_over_bar(std::string_view text) {
   const std::string whole = fmt::format("{}{}", on_terminal() ? "\r\x1b[K" : "", text);
   std::fwrite(whole.data(), 1, whole.size(), stderr);

@@ -110,7 +110,7 @@ Chart throughput_chart(const Run& run) {
 }
 
 // Each unit across is another nine.
-Chart latency_chart(const Histogram& latency) {
+Chart latency_chart(const PercentileHistogram& latency) {
   constexpr int kPointsPerNine = 25;
   Chart chart{
       "Latency by percentile (ms)",
@@ -160,7 +160,8 @@ std::string_view explain_conflict(std::string_view cause) {
   return cause;
 }
 
-// The causes come with the nodes' heartbeats, which the last conflicts of a run have missed.
+// Counts the aborts by cause. Causes arrive with the nodes' heartbeats, so the last conflicts of a
+// run may have none yet.
 Counts aborts_by_cause(const Results& results) {
   const Tally& tally = results.run.tally;
   Counts counts;

@@ -12,7 +12,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr Duration kShiftLength = 1s;
+constexpr Duration kIntervalLength = 1s;
 constexpr Duration kTick = 100ms;
 
 // While one exists, the first SIGINT or SIGTERM only sets a flag. A later one ends the program.
@@ -28,7 +28,8 @@ class Interruption {
   Interruption(const Interruption&) = delete;
   Interruption& operator=(const Interruption&) = delete;
   ~Interruption() {
-    if (requested) return;  // The check that follows must survive the same request's second copy.
+    // Keep the handlers, so that a duplicate signal does not kill the check.
+    if (requested) return;
     sigaction(SIGINT, &before_[0], nullptr);
     sigaction(SIGTERM, &before_[1], nullptr);
   }
@@ -57,8 +58,9 @@ void show_run(Progress& progress, const Plan& plan, const Tally& tally, Duration
                 grouped(static_cast<uint64_t>(rate)) + " txn/s");
 }
 
-// Makes the calls through the client library. Each is in a slot. A reply's callback starts the
-// slot's next call if one is due, which lets the library send many together. Otherwise it rests.
+// Makes the calls through the client library. Each call in flight has a slot. A reply's callback
+// starts the slot's next call if one is due, which lets the library batch many calls. Otherwise the
+// slot goes to `resting_`, and run() starts its next call.
 class ClientDriver {
  public:
   ClientDriver(Client& client, Generator& generator, const Plan& plan)
@@ -110,7 +112,8 @@ class ClientDriver {
     return !stopped_ && started_ < plan_.calls && now < end_ && !Interruption::requested;
   }
 
-  // Releases the lock, since the library may wait for room or run the callback at once.
+  // Starts the slot's next call. It returns with `lock` released, since the library may wait for
+  // room or run the callback at once.
   void start_call(Slot& slot, Instant intended_start, std::unique_lock<std::mutex>& lock) {
     Request request;
     if (!generator_.next(request)) {
@@ -150,7 +153,7 @@ class ClientDriver {
   const Instant start_ = host_clock().now();
   const Instant end_ = start_ + plan_.length;
 
-  std::mutex mutex_;  // For the generator, and all below.
+  std::mutex mutex_;  // Guards the generator and the members below.
   std::condition_variable changed_;
   std::vector<Slot*> resting_;
   uint64_t started_ = 0;
@@ -158,7 +161,7 @@ class ClientDriver {
   Run run_;
 };
 
-// Has the workers make the calls, a shift at a time; see bench/workload/job.h.
+// Has the workers make the calls, an interval at a time; see bench/workload/job.h.
 class NodeDriver {
  public:
   NodeDriver(Cluster& cluster, const Description& workload, const Plan& plan)
@@ -167,7 +170,7 @@ class NodeDriver {
   Run run(Progress& progress) {
     for (uint64_t number = 0; may_start(); ++number) {
       const uint64_t replies_before = run_.tally.replies();
-      run_shift(number);
+      run_interval(number);
       run_.elapsed = host_clock().now() - start_;
       show_run(progress, plan_, run_.tally, run_.elapsed);
       if (run_.tally.replies() == replies_before && may_start()) std::this_thread::sleep_for(5ms);
@@ -181,21 +184,21 @@ class NodeDriver {
            !run_.tally.fault() && !Interruption::requested;
   }
 
-  void run_shift(uint64_t number) {
-    Shift shift{.length = std::min(kShiftLength, plan_.length - run_.elapsed),
-                .calls = plan_.calls - run_.tally.replies(),
-                .number = number,
-                .in_flight = plan_.in_flight,
-                .partitions = static_cast<uint16_t>(cursors_.size())};
+  void run_interval(uint64_t number) {
+    Interval interval{.length = std::min(kIntervalLength, plan_.length - run_.elapsed),
+                      .calls = plan_.calls - run_.tally.replies(),
+                      .number = number,
+                      .in_flight = plan_.in_flight,
+                      .partitions = static_cast<uint16_t>(cursors_.size())};
     std::vector<std::optional<Reply>> replies(cursors_.size());
     std::vector<Instant> arrivals(cursors_.size());
     for (unsigned home = 0; home < cursors_.size(); ++home) {
-      shift.seed = random_.next();
-      shift.cursor = cursors_[home];
-      shift.home = static_cast<PartitionId>(home);
+      interval.seed = random_.next();
+      interval.cursor = cursors_[home];
+      interval.home = static_cast<PartitionId>(home);
       cluster_.client().call_async(
-          workload_.name + ".run", {bytes_of(shift), workload_.config},
-          {Home::of_partition(home), Delivery::kAtMostOnce, shift.length + cluster_.timeout()},
+          workload_.name + ".run", {bytes_of(interval), workload_.config},
+          {Home::of_partition(home), Delivery::kAtMostOnce, interval.length + cluster_.timeout()},
           [&replies, &arrivals, home](Reply& reply) {
             replies[home] = std::move(reply);
             arrivals[home] = host_clock().now();
@@ -206,7 +209,7 @@ class NodeDriver {
       const Result<void> counted = count(home, *replies[home], arrivals[home]);
       if (counted.ok()) continue;
       if (is_transient(counted.error().code)) {
-        ++run_.lost_shifts;
+        ++run_.lost_intervals;
       } else {
         run_.tally.failures[counted.error().code] = {1, counted.error().message};
       }
@@ -216,7 +219,7 @@ class NodeDriver {
   Result<void> count(unsigned home, const Reply& reply, Instant arrival) {
     TACTUS_TRY(reply);
     if (reply->empty()) return {};
-    TACTUS_TRY_ASSIGN(const ShiftReport report, ShiftReport::decode(*reply));
+    TACTUS_TRY_ASSIGN(const IntervalReport report, IntervalReport::decode(*reply));
     cursors_[home] = report.cursor;
     run_.tally.merge(report.tally, arrival - report.elapsed - start_);
     return {};

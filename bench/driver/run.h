@@ -6,8 +6,8 @@
 namespace tactus::bench {
 
 struct Plan {
-  Duration length{};            // No call starts after it...
-  uint64_t calls = UINT64_MAX;  // ...or after this many.
+  Duration length{};            // No call starts after this long.
+  uint64_t calls = UINT64_MAX;  // The most calls that are started.
   uint32_t in_flight = 0;       // In all; with `in_node`, for each worker.
   double rate = 0;              // Calls a second; zero for as many as the cluster takes.
   bool in_node = false;
@@ -16,8 +16,8 @@ struct Plan {
 
 struct Run {
   Tally tally;
-  Duration elapsed{};        // Until the last reply.
-  uint64_t lost_shifts = 0;  // Jobs whose counts were lost with a failure.
+  Duration elapsed{};           // Until the last reply.
+  uint64_t lost_intervals = 0;  // In-node jobs whose counts were lost in a failure.
   bool interrupted = false;
 };
 

@@ -10,7 +10,7 @@
 
 namespace tactus::bench {
 
-// One of a workload's Effects.
+// Describes one of the sums in a workload's Effects.
 struct EffectKind {
   std::string name;        // Empty if it is not in use.
   uint64_t most_per_call;  // Bounds what a call with an unknown outcome may have added.
@@ -24,7 +24,8 @@ struct Description {
   std::string config;  // For make_generator and the job.
 
   std::string dataset;  // What the stored data is known by.
-  std::string shape;    // In words. Stored data of another shape is replaced.
+  // The data's size and form, in words. Stored data of another shape is replaced.
+  std::string shape;
   std::vector<TableInfo> tables;
 };
 
@@ -34,17 +35,17 @@ class Workload {
 
   virtual Description describe() const = 0;
 
-  // Fills the empty tables.
-  virtual Pieces load(unsigned partitions) const = 0;
+  // Returns the tasks that fill the empty tables.
+  virtual Tasks load(unsigned partitions) const = 0;
 
-  // Before a run, on data that earlier runs have used.
+  // Prepares data that earlier runs have used for another run.
   virtual Result<void> tidy(Cluster& /*cluster*/) const { return {}; }
 
-  // Before a run: the effects of all earlier ones, from the stored rows.
+  // Reads the effects of all earlier runs from the stored rows. It is called before a run.
   virtual Result<Effects> measure(Inspector& inspector) const = 0;
 
-  // As measure(), and adds to the inspector's problems whatever is wrong with the data. The copies
-  // of every table have been checked.
+  // As measure(), after a run, and adds whatever is wrong with the data to the inspector's
+  // problems. Inspector::check_copies() has already been called for every table.
   virtual Result<Effects> check(Inspector& inspector) const = 0;
 };
 
@@ -61,13 +62,13 @@ struct Spans {
   }
 };
 
-// Pieces that each take `argument_for(span)`, for rows that are spread over all partitions.
+// Tasks that each take `argument_for(span)`, for rows that are spread over all partitions.
 template <typename MakeArgument>
-Pieces spread(std::string_view procedure, Spans spans, unsigned partitions,
-              MakeArgument argument_for) {
+Tasks spread(std::string_view procedure, Spans spans, unsigned partitions,
+             MakeArgument argument_for) {
   return {spans.count(), [=](uint64_t index) {
-            return Piece{procedure, std::string(bytes_of(argument_for(spans.at(index)))),
-                         static_cast<PartitionId>(index % partitions)};
+            return Task{procedure, std::string(bytes_of(argument_for(spans.at(index)))),
+                        static_cast<PartitionId>(index % partitions)};
           }};
 }
 

@@ -36,8 +36,8 @@ class Key {
   std::array<char, 24> bytes_;
 };
 
-struct Bed {
-  Bed(IndexKind kind, Keys keys) : table(make_table_id(1, kind)), style(keys) {}
+struct Fixture {
+  Fixture(IndexKind kind, Keys keys) : table(make_table_id(1, kind)), style(keys) {}
 
   RowRef insert(uint64_t number) {
     static constexpr std::array<char, kValueBytes> kValue{};
@@ -64,67 +64,70 @@ struct Bed {
   std::array<char, kValueBytes> value;
 };
 
-// Loading takes longer than measuring, so each table is kept.
-Bed& loaded(benchmark::State& state, IndexKind kind, Keys keys) {
-  static std::map<std::tuple<IndexKind, Keys, int64_t>, Bed> beds;
+// Returns a loaded table. Each is kept for later benchmarks, as loading takes longer than
+// measuring.
+Fixture& loaded(benchmark::State& state, IndexKind kind, Keys keys) {
+  static std::map<std::tuple<IndexKind, Keys, int64_t>, Fixture> fixtures;
   const int64_t rows = state.range(0);
-  const auto [place, added] = beds.try_emplace({kind, keys, rows}, kind, keys);
-  Bed& bed = place->second;
-  for (int64_t i = 0; added && i < rows; ++i) bed.insert(i);
+  const auto [place, added] = fixtures.try_emplace({kind, keys, rows}, kind, keys);
+  Fixture& fixture = place->second;
+  for (int64_t i = 0; added && i < rows; ++i) fixture.insert(i);
   state.counters["bytes_per_row"] =
-      static_cast<double>(bed.arena->used_bytes()) / static_cast<double>(rows);
-  return bed;
+      static_cast<double>(fixture.arena->used_bytes()) / static_cast<double>(rows);
+  return fixture;
 }
 
 void get_one(benchmark::State& state, IndexKind kind, Keys keys) {
-  Bed& bed = loaded(state, kind, keys);
+  Fixture& fixture = loaded(state, kind, keys);
   while (state.KeepRunning()) {
-    bed.read(bed.index.find(bed.key.set(keys, bed.random.below(state.range(0))), bed.hint));
+    fixture.read(fixture.index.find(fixture.key.set(keys, fixture.random.below(state.range(0))),
+                                    fixture.hint));
   }
 }
 
 void get_ten(benchmark::State& state, IndexKind kind, Keys keys) {
-  Bed& bed = loaded(state, kind, keys);
+  Fixture& fixture = loaded(state, kind, keys);
   std::array<Key, 10> buffers;
   std::array<Probe, 10> probes;
   while (state.KeepRunning()) {
     for (size_t i = 0; i < probes.size(); ++i) {
-      probes[i] = {&bed.index, buffers[i].set(keys, bed.random.below(state.range(0)))};
+      probes[i] = {&fixture.index, buffers[i].set(keys, fixture.random.below(state.range(0)))};
     }
     find_all(probes);
-    for (const Probe& probe : probes) bed.read(probe.found);
+    for (const Probe& probe : probes) fixture.read(probe.found);
   }
 }
 
 void scan_fifty(benchmark::State& state, IndexKind kind, Keys keys) {
-  Bed& bed = loaded(state, kind, keys);
+  Fixture& fixture = loaded(state, kind, keys);
   std::array<RowRef, 50> rows;
   while (state.KeepRunning()) {
-    const Range range{.from = bed.key.set(keys, bed.random.below(state.range(0))).bytes};
-    const size_t count = bed.index.scan(range, rows, bed.hint);
-    for (size_t i = 0; i < count; ++i) bed.read(rows[i]);
+    const Range range{.from = fixture.key.set(keys, fixture.random.below(state.range(0))).bytes};
+    const size_t count = fixture.index.scan(range, rows, fixture.hint);
+    for (size_t i = 0; i < count; ++i) fixture.read(rows[i]);
   }
 }
 
 void walk_256(benchmark::State& state, IndexKind kind, Keys keys) {
-  Bed& bed = loaded(state, kind, keys);
+  Fixture& fixture = loaded(state, kind, keys);
   std::array<RowRef, 256> rows;
   for (WalkCursor cursor; state.KeepRunning();) {
     if (cursor.done) cursor = {};
-    const size_t count = bed.index.walk(cursor, rows);
-    for (size_t i = 0; i < count; ++i) bed.read(rows[i]);
+    const size_t count = fixture.index.walk(cursor, rows);
+    for (size_t i = 0; i < count; ++i) fixture.read(rows[i]);
   }
 }
 
 // An insert and a delete, on ten interleaved queues.
 void push_and_pop(benchmark::State& state, IndexKind kind, Keys keys) {
-  Bed bed(kind, keys);
+  Fixture fixture(kind, keys);
   std::vector<RowRef> queued(state.range(0));
   for (uint64_t i = 0; state.KeepRunning(); ++i) {
-    const RowRef oldest = std::exchange(queued[i % queued.size()], bed.insert(i % 10 << 48 | i));
+    const RowRef oldest =
+        std::exchange(queued[i % queued.size()], fixture.insert(i % 10 << 48 | i));
     if (!oldest) continue;
-    bed.index.erase(*oldest.row, bed.allocator);
-    free_row(bed.allocator, *oldest.row);
+    fixture.index.erase(*oldest.row, fixture.allocator);
+    free_row(fixture.allocator, *oldest.row);
   }
 }
 

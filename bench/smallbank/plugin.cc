@@ -5,7 +5,8 @@
 namespace tactus::bench::smallbank {
 namespace {
 
-// A customer's row, which must exist, fetched together with accounts that are added to `rows`.
+// The rows that one transaction uses: the customer's row, which must exist, and the accounts that
+// are added to `rows`. All are fetched together.
 class Visit {
  public:
   Visit(Context& txn, Args args) : input(input_of<Input>(args)), rows(txn, 5), txn_(txn) {
@@ -18,7 +19,8 @@ class Visit {
     return rows.add<Account>(pack_key(input.customer));
   }
 
-  // Call it before own().
+  // Adds the other customer and that customer's checking account. Call it before own(), because
+  // fetch() expects the customers' rows to come first.
   size_t others_checking() {
     if (input.other == input.customer) throw_bad_argument();
     customers_ = rows.add<Customer>(pack_key(input.other)) + 1;
@@ -142,7 +144,7 @@ Outcome load(Context& txn, Args args) {
   return txn.commit();
 }
 
-// Its figures are the sum of the accounts' Funds.
+// Audits a span of customers. The audit's figures are one Funds: the sum over their accounts.
 Outcome audit(Context& txn, Args args) {
   const auto span = input_of<RowSpan>(args);
   Batch rows(txn, size_t{3} * span.checked_size());

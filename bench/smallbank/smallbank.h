@@ -24,7 +24,8 @@ struct Flow {
   uint64_t out;
 };
 
-// With its flow, so that the money can be checked from the stored rows alone.
+// An account's balance, with the money that entered and left the bank through it, so that the total
+// can be checked from the stored rows alone.
 struct Funds {
   int64_t balance;
   Flow flow;
@@ -74,7 +75,7 @@ class Calls final : public Generator {
   bool next(Request& request) override {
     const std::optional<uint64_t> customer = picker_.first(random_);
     if (!customer) return false;
-    // 15% each, and the remaining 10% to SendPayment.
+    // Each of the six types gets 15% of the calls, and SendPayment also gets the remaining 10%.
     const uint64_t slice = random_.below(100) / 15;
     const Type type = slice <= kWriteCheck ? static_cast<Type>(slice) : kSendPayment;
     input_ = {static_cast<uint32_t>(*customer), 0,

@@ -28,12 +28,12 @@ class SmallBank final : public Workload {
     return description;
   }
 
-  Pieces load(unsigned partitions) const override { return pieces("smallbank.load", partitions); }
+  Tasks load(unsigned partitions) const override { return tasks("smallbank.load", partitions); }
 
   Result<Effects> measure(Inspector& inspector) const override {
     uint64_t balance = 0;  // Unsigned, so that damaged rows cannot make it overflow.
     Flow flow{};
-    TACTUS_TRY(inspector.audit("accounts", pieces("smallbank.audit", inspector.partitions()),
+    TACTUS_TRY(inspector.audit("accounts", tasks("smallbank.audit", inspector.partitions()),
                                [&](uint64_t /*index*/, Reader& figures) {
                                  const auto sum = figures.fixed<Funds>();
                                  balance += sum.balance;
@@ -54,7 +54,7 @@ class SmallBank final : public Workload {
   }
 
  private:
-  Pieces pieces(std::string_view procedure, unsigned partitions) const {
+  Tasks tasks(std::string_view procedure, unsigned partitions) const {
     return spread(procedure, {0, config_.accounts, 2048}, partitions, std::identity());
   }
 

@@ -5,7 +5,7 @@
 #include <map>
 #include <set>
 
-#include "bench/tpcc/pieces.h"
+#include "bench/tpcc/tasks.h"
 
 namespace tactus::bench::tpcc {
 namespace {
@@ -113,7 +113,7 @@ class OrderAudit {
   Audit audit_;
 };
 
-// By last name, then first name.
+// The index that the customers' rows imply: ordered by last name, then by first name.
 using NameIndex = std::map<Text<16>, std::set<std::pair<Text<16>, CustomerId>>>;
 
 void check_name_index(Context& txn, const Part& part, const NameIndex& expected, Audit& audit) {

@@ -8,7 +8,7 @@
 namespace tactus::bench::tpcc {
 namespace {
 
-// Above its type, a tag holds a payment's amount, or 1 for a New-Order that must roll back.
+// A tag's bits from this one up hold a payment's amount, or 1 for a New-Order that must roll back.
 constexpr unsigned kDetailShift = 8;
 
 constexpr ItemId kUnusedItem = kItems + 1;

@@ -34,12 +34,12 @@ class Calls final : public Generator {
     PartitionId partition;
   };
 
-  // These fill in their transaction's input.
+  // enter_new_order() and enter_payment() fill in new_order_ and payment_.
   void enter_new_order(WarehouseId warehouse);
   void enter_payment(WarehouseId warehouse);
   void choose_customer(CustomerChoice& choice, WarehouseId warehouse, DistrictId district);
 
-  // `home`, or another one in this percentage of cases, if there is another.
+  // Returns another warehouse in `percent` of the calls, if there is one, and otherwise `home`.
   WarehouseId maybe_remote(WarehouseId home, double percent);
   DistrictId any_district();
 

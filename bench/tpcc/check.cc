@@ -6,12 +6,12 @@
 namespace tactus::bench::tpcc {
 namespace {
 
-constexpr uint64_t kOrdersPerPiece = 2000;
-constexpr uint64_t kPaymentsPerPiece = 20'000;
-constexpr uint64_t kItemsPerPiece = 4000;
+constexpr uint64_t kOrdersPerTask = 2000;
+constexpr uint64_t kPaymentsPerTask = 20'000;
+constexpr uint64_t kItemsPerTask = 4000;
 
-// Bounds the pieces, should a counter be damaged. The last piece takes whatever is left.
-constexpr uint64_t kMaxPiecesPerDistrict = 20'000;
+// Bounds the tasks, should a counter be damaged. The last task takes whatever is left.
+constexpr uint64_t kMaxTasksPerDistrict = 20'000;
 
 // What ORDER, ORDER-LINE and HISTORY say of a customer.
 struct CustomerSums {
@@ -22,7 +22,7 @@ struct CustomerSums {
   OrderId newest_order = 0;
 };
 
-// What they and NEW-ORDER say of a district.
+// What ORDER, ORDER-LINE, HISTORY and NEW-ORDER say of a district.
 struct DistrictSums {
   uint64_t orders = 0;
   uint64_t declared_lines = 0;
@@ -41,12 +41,11 @@ using Counters = std::vector<WarehouseFigures>;  // From warehouse 1.
 
 Result<Counters> read_counters(Inspector& inspector, WarehouseId warehouses) {
   Counters counters(warehouses);
-  const Pieces pieces{warehouses, [&inspector](uint64_t index) {
-                        return piece_of("tpcc.audit_warehouse",
-                                        {static_cast<WarehouseId>(index + 1)},
-                                        inspector.partitions());
-                      }};
-  TACTUS_TRY(inspector.audit("districts", pieces, [&counters](uint64_t index, Reader& figures) {
+  const Tasks tasks{warehouses, [&inspector](uint64_t index) {
+                      return task_of("tpcc.audit_warehouse", {static_cast<WarehouseId>(index + 1)},
+                                     inspector.partitions());
+                    }};
+  TACTUS_TRY(inspector.audit("districts", tasks, [&counters](uint64_t index, Reader& figures) {
     counters[index] = figures.fixed<WarehouseFigures>();
   }));
   return counters;
@@ -78,10 +77,10 @@ class Check {
   Result<void> run() {
     using District = WarehouseFigures::OfDistrict;
     TACTUS_TRY(audit("orders", "tpcc.audit_orders",
-                     parts(kOrdersPerPiece, [](const District& of) { return of.next_order; }),
+                     parts(kOrdersPerTask, [](const District& of) { return of.next_order; }),
                      &Check::take_orders));
     TACTUS_TRY(audit("history", "tpcc.audit_history",
-                     parts(kPaymentsPerPiece, [](const District& of) { return of.payments; }),
+                     parts(kPaymentsPerTask, [](const District& of) { return of.payments; }),
                      &Check::take_history));
     TACTUS_TRY(audit("customers", "tpcc.audit_customers",
                      parts(1, [](const District& /*of*/) { return 0; }), &Check::take_customers));
@@ -101,10 +100,10 @@ class Check {
  private:
   Result<void> audit(std::string_view what, std::string_view procedure,
                      const std::vector<Part>& parts, void (Check::*take)(const Part&, Reader&)) {
-    const Pieces pieces{parts.size(), [&](uint64_t index) {
-                          return piece_of(procedure, parts[index], inspector_.partitions());
-                        }};
-    return inspector_.audit(what, pieces, [&](uint64_t index, Reader& figures) {
+    const Tasks tasks{parts.size(), [&](uint64_t index) {
+                        return task_of(procedure, parts[index], inspector_.partitions());
+                      }};
+    return inspector_.audit(what, tasks, [&](uint64_t index, Reader& figures) {
       (this->*take)(parts[index], figures);
     });
   }
@@ -116,7 +115,7 @@ class Check {
     for (uint16_t district = 1; district <= kDistricts; ++district) {
       for (size_t index = 0; index < counters_.size(); ++index) {
         const uint64_t last = std::min<uint64_t>(
-            highest(counters_[index].districts[district - 1]) / size, kMaxPiecesPerDistrict);
+            highest(counters_[index].districts[district - 1]) / size, kMaxTasksPerDistrict);
         for (uint64_t i = 0; i <= last; ++i) {
           parts.push_back(
               {static_cast<WarehouseId>(index + 1), district, Spans{0, kToTheEnd, size}.at(i)});
@@ -128,7 +127,7 @@ class Check {
   }
 
   std::vector<Part> stock_parts() const {
-    const Spans items{1, kItems + 1, kItemsPerPiece};
+    const Spans items{1, kItems + 1, kItemsPerTask};
     std::vector<Part> parts;
     for (uint64_t i = 0; i < items.count(); ++i) {
       for (size_t index = 0; index < counters_.size(); ++index) {
@@ -224,7 +223,7 @@ class Check {
     expect({warehouse}, "condition 8: W_YTD", counters.ytd, "sum(H_AMOUNT)", paid);
   }
 
-  // Zero for the parts that do not apply.
+  // Where a problem was found. The parts that do not apply are zero.
   struct Place {
     unsigned warehouse = 0;
     unsigned district = 0;
@@ -245,7 +244,8 @@ class Check {
     expect(place, "condition 4: sum(O_OL_CNT)", sums.declared_lines, "count(ORDER-LINE)",
            sums.lines);
     expect(place, "condition 9: D_YTD", counters.ytd, "sum(H_AMOUNT)", sums.paid);
-    // The specification's form has no last term, and so holds only until the first Delivery.
+    // The specification's condition 11 lacks the sum of C_DELIVERY_CNT, and so holds only until the
+    // first Delivery.
     expect(place, "condition 11: count(ORDER) - count(NEW-ORDER)", sums.orders - sums.new_orders,
            "2100 + sum(C_DELIVERY_CNT)", kFirstUndelivered - 1 + sums.deliveries);
     expect(place, "the count of payments", counters.payments, "count(HISTORY)", sums.payments);
@@ -271,7 +271,7 @@ class Check {
 
 }  // namespace
 
-Piece piece_of(std::string_view procedure, const Part& part, unsigned partitions) {
+Task task_of(std::string_view procedure, const Part& part, unsigned partitions) {
   return {procedure, std::string(bytes_of(part)),
           partition_of_warehouse(part.warehouse, partitions)};
 }

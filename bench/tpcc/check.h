@@ -2,14 +2,14 @@
 #pragma once
 
 #include "bench/driver/cluster.h"
-#include "bench/tpcc/pieces.h"
+#include "bench/tpcc/tasks.h"
 #include "bench/workload/generator.h"
 
 namespace tactus::bench::tpcc {
 
-Piece piece_of(std::string_view procedure, const Part& part, unsigned partitions);
+Task task_of(std::string_view procedure, const Part& part, unsigned partitions);
 
-// From the districts' counters alone.
+// Reads the effects of all runs so far from the warehouses' and districts' counters alone.
 Result<Effects> measure(Inspector& inspector, WarehouseId warehouses);
 
 Result<Effects> check(Inspector& inspector, WarehouseId warehouses);

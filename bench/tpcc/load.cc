@@ -1,10 +1,10 @@
-// The initial population, clause 4.3.3.1. A piece has the same rows each time that it is loaded.
+// The initial population, clause 4.3.3.1. A task has the same rows each time that it is loaded.
 
 #include <numeric>
 #include <vector>
 
-#include "bench/tpcc/pieces.h"
 #include "bench/tpcc/random.h"
+#include "bench/tpcc/tasks.h"
 
 namespace tactus::bench::tpcc {
 namespace {

@@ -1,5 +1,5 @@
 #include "bench/tpcc/calls.h"
-#include "bench/tpcc/pieces.h"
+#include "bench/tpcc/tasks.h"
 #include "bench/workload/audit.h"
 #include "bench/workload/job.h"
 

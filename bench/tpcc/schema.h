@@ -22,7 +22,7 @@ using OrderId = uint32_t;
 using ItemId = uint32_t;
 using Date = uint32_t;
 
-// All of them count from 1.
+// Warehouses, districts, customers, orders and items are all numbered from 1.
 inline constexpr DistrictId kDistricts = 10;    // Of a warehouse.
 inline constexpr CustomerId kCustomers = 3000;  // Of a district.
 inline constexpr OrderId kLoadedOrders = 3000;  // Of a district.
@@ -118,7 +118,7 @@ struct Customer {
   static constexpr Table kTable{"tpcc_customer"};
 
   CustomerAccount account;
-  OrderId newest_order;  // The index by which Order-Status finds it.
+  OrderId newest_order;  // Serves as the index by which Order-Status finds the order.
   CustomerProfile profile;
 };
 

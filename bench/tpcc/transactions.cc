@@ -15,7 +15,7 @@ void require_district(DistrictId district) {
   if (district < 1 || district > kDistricts) throw_bad_argument();
 }
 
-// In place, for a wide row of text.
+// Returns a row in place, which saves copying a wide row of text.
 template <typename Row>
 const Row& text_row(const Lookup& lookup) {
   static_assert(alignof(Row) == 1);
@@ -65,7 +65,8 @@ class NewOrder {
         rows_.add<Customer>(pack_key(input_.warehouse, input_.district, input_.customer));
     const size_t warehouse_at = rows_.add<Warehouse>(pack_key(input_.warehouse));
     const size_t district_at = rows_.add<District>(district_key);
-    // Other orders advance the counter during a wait for another node, so read it after that.
+    // With remote lines, fetch the other rows before the district's counter. Other orders would
+    // advance the counter during the wait for another node, and this one would then conflict.
     if (!all_local) rows_.fetch();
     const size_t counter_at = rows_.add<DistrictNextOrder>(district_key);
     rows_.fetch();
@@ -100,7 +101,7 @@ class NewOrder {
  private:
   static constexpr size_t kRowsPerLine = 3;
 
-  // Returns whether the home warehouse supplies them all.
+  // Adds each line's rows to the batch. Returns whether the home warehouse supplies every line.
   bool add_lines() {
     bool all_local = true;
     for (const NewOrderInput::Line& line : std::span(input_.lines).first(input_.line_count)) {
@@ -180,7 +181,7 @@ Text<24> history_data(const Warehouse& warehouse, const District& district) {
   return data;
 }
 
-// Stamps an order's lines as delivered, and returns their amount.
+// Marks an order's lines as delivered, and returns their amount.
 int64_t deliver_lines(Context& txn, const DeliveryInput& input, DistrictId district,
                       OrderId order) {
   int64_t amount = 0;

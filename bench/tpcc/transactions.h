@@ -28,7 +28,7 @@ struct NewOrderInput {
   std::array<Line, kMaxLines> lines;
 };
 
-// Cut after the lines that the order has.
+// New-Order's result. It is sent without the unused entries of `lines`.
 struct NewOrderOutput {
   struct Line {
     Text<24> name;
@@ -48,7 +48,7 @@ struct NewOrderOutput {
   std::array<Line, kMaxLines> lines;
 };
 
-// By last name if `id` is zero.
+// Names a customer: by `id`, or by last name if `id` is zero.
 struct CustomerChoice {
   WarehouseId warehouse;
   CustomerId id;
@@ -64,7 +64,7 @@ struct PaymentInput {
   CustomerChoice customer;
 };
 
-// Cut before `data` unless the customer's credit is bad.
+// Payment's result. It is sent without `data` unless the customer's credit is bad.
 struct PaymentOutput {
   int64_t balance;
   CustomerProfile profile;
@@ -74,7 +74,7 @@ struct PaymentOutput {
   Text<200> data;
 };
 
-// Order-Status takes a CustomerChoice. Cut after the lines that the order has.
+// Order-Status takes a CustomerChoice and returns this, without the unused entries of `lines`.
 struct OrderStatusOutput {
   struct Line {
     Date delivery_date;
@@ -102,7 +102,7 @@ struct DeliveryInput {
   uint16_t carrier;
 };
 
-// By district; zero where there was nothing to deliver.
+// The order that Delivery delivered in each district; zero where there was none.
 using DeliveryOutput = std::array<OrderId, kDistricts>;
 
 // Stock-Level returns the number of items that are low, in 32 bits.

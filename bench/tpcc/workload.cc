@@ -41,7 +41,7 @@ constexpr Spans kOrderSpans{1, kLoadedOrders + 1, 500};
 
 using Loads = std::vector<std::pair<std::string_view, Part>>;
 
-// With no warehouse or date filled in.
+// Lists the calls that load one warehouse. The caller fills in the warehouse and the date.
 Loads loads_of_a_warehouse() {
   Loads loads{{"tpcc.load_warehouse", {}}};
   for (uint64_t i = 0; i < kItemSpans.count(); ++i) {
@@ -50,7 +50,8 @@ Loads loads_of_a_warehouse() {
   for (uint16_t district = 1; district <= kDistricts; ++district) {
     loads.push_back({"tpcc.load_customers", {0, district}});
   }
-  // Pieces that run at the same time are then of different districts, and each only appends.
+  // Orders are listed span by span, so that tasks which run at the same time are of different
+  // districts, and each only appends to its district's keys.
   for (uint64_t i = 0; i < kOrderSpans.count(); ++i) {
     for (uint16_t district = 1; district <= kDistricts; ++district) {
       loads.push_back({"tpcc.load_orders", {0, district, kOrderSpans.at(i)}});
@@ -83,21 +84,21 @@ class Tpcc final : public Workload {
   }
 
   // The items come first; then the warehouses take turns, so that all nodes are busy.
-  Pieces load(unsigned partitions) const override {
+  Tasks load(unsigned partitions) const override {
     const Loads loads = loads_of_a_warehouse();
     const uint64_t warehouses = config_.warehouses;
     const auto date = static_cast<Date>(std::time(nullptr));
     return {kItemSpans.count() + loads.size() * warehouses, [=](uint64_t index) {
               if (index < kItemSpans.count()) {
-                Piece piece = piece_of("tpcc.load_items", {0, 0, kItemSpans.at(index)}, partitions);
-                piece.home = static_cast<PartitionId>(index % partitions);
-                return piece;
+                Task task = task_of("tpcc.load_items", {0, 0, kItemSpans.at(index)}, partitions);
+                task.home = static_cast<PartitionId>(index % partitions);
+                return task;
               }
               index -= kItemSpans.count();
               auto [procedure, part] = loads[index / warehouses];
               part.warehouse = static_cast<WarehouseId>(index % warehouses + 1);
               part.date = date;
-              return piece_of(procedure, part, partitions);
+              return task_of(procedure, part, partitions);
             }};
   }
 

@@ -21,11 +21,11 @@ class Transfer final : public Workload {
             .tables = {{std::string(Account::kTable.name()), kAccountTable}}};
   }
 
-  Pieces load(unsigned partitions) const override { return pieces("transfer.load", partitions); }
+  Tasks load(unsigned partitions) const override { return tasks("transfer.load", partitions); }
 
   Result<Effects> measure(Inspector& inspector) const override {
     transfer::Sums total{};
-    TACTUS_TRY(inspector.audit("accounts", pieces("transfer.audit", inspector.partitions()),
+    TACTUS_TRY(inspector.audit("accounts", tasks("transfer.audit", inspector.partitions()),
                                [&total](uint64_t /*index*/, Reader& figures) {
                                  const auto sums = figures.fixed<transfer::Sums>();
                                  total.balance += sums.balance;
@@ -44,7 +44,7 @@ class Transfer final : public Workload {
   }
 
  private:
-  Pieces pieces(std::string_view procedure, unsigned partitions) const {
+  Tasks tasks(std::string_view procedure, unsigned partitions) const {
     return spread(procedure, {0, config_.accounts, 4096}, partitions, std::identity());
   }
 

@@ -33,7 +33,7 @@ struct AccountsConfig {
   }
 };
 
-// For RowPicker.
+// The accounts as a RowPicker's `Rows`.
 class Accounts {
  public:
   Accounts(const AccountsConfig& config, unsigned partitions)

@@ -1,4 +1,4 @@
-// The reply of a procedure that inspects one piece of a workload's data.
+// The reply of a procedure that inspects one task of a workload's data.
 #pragma once
 
 #include <fmt/core.h>
@@ -44,7 +44,8 @@ class Problems {
   std::vector<std::string> described_;
 };
 
-// Problems that show within the piece, then figures for tactus-bench to compare across pieces.
+// An audit's reply: the problems that show within its task, and then figures for tactus-bench to
+// compare across tasks.
 struct Audit {
   Problems problems;
   Buffer figures;

@@ -8,7 +8,7 @@
 namespace tactus::bench {
 namespace {
 
-constexpr Duration kLongestShift = std::chrono::seconds(10);
+constexpr Duration kLongestInterval = std::chrono::seconds(10);
 
 class IdleJob final : public Job {
  public:
@@ -20,12 +20,12 @@ class IdleJob final : public Job {
 
 class GeneratorJob final : public Job {
  public:
-  GeneratorJob(const JobHost& host, const Shift& shift, uint64_t calls,
+  GeneratorJob(const JobHost& host, const Interval& interval, uint64_t calls,
                std::unique_ptr<Generator> generator)
       : host_(host),
         start_(host.now()),
-        end_(start_ + shift.length),
-        in_flight_(shift.in_flight),
+        end_(start_ + interval.length),
+        in_flight_(interval.in_flight),
         calls_left_(calls),
         generator_(std::move(generator)) {}
 
@@ -57,10 +57,10 @@ class GeneratorJob final : public Job {
   uint64_t calls_left_;
   std::unique_ptr<Generator> generator_;
   Request request_;
-  ShiftReport report_;
+  IntervalReport report_;
 };
 
-// Asks about one key of each partition.
+// Finds the partitions that this worker owns, by asking the host about one key of each.
 std::vector<bool> partitions_of_worker(const JobHost& host, unsigned partitions) {
   constexpr TableOptions kProbe{IndexKind::kHash, Partitioning::kByPrefix, sizeof(uint32_t)};
   std::vector<bool> owned(partitions);
@@ -76,26 +76,27 @@ std::vector<bool> partitions_of_worker(const JobHost& host, unsigned partitions)
   return owned;
 }
 
-// The odd calls move on with each shift, so that they reach a worker that has rows to make them on.
-uint64_t share_of_calls(const Shift& shift, const std::vector<bool>& owned) {
+// Returns this worker's share of an interval's calls. The remainder of the division goes to
+// different partitions in each interval, so that it reaches a worker that has rows to run it on.
+uint64_t share_of_calls(const Interval& interval, const std::vector<bool>& owned) {
   uint64_t share = 0;
   for (size_t partition = 0; partition < owned.size(); ++partition) {
     if (!owned[partition]) continue;
-    const bool extra = (partition + shift.number) % owned.size() < shift.calls % owned.size();
-    share += shift.calls / owned.size() + (extra ? 1 : 0);
+    const bool extra = (partition + interval.number) % owned.size() < interval.calls % owned.size();
+    share += interval.calls / owned.size() + (extra ? 1 : 0);
   }
   return share;
 }
 
-bool is_valid(const Shift& shift) {
-  return shift.length > Duration::zero() && shift.length <= kLongestShift && shift.in_flight > 0 &&
-         shift.in_flight <= kMaxInFlight && shift.partitions <= kMaxPartitions &&
-         raw(shift.home) < shift.partitions;
+bool is_valid(const Interval& interval) {
+  return interval.length > Duration::zero() && interval.length <= kLongestInterval &&
+         interval.in_flight > 0 && interval.in_flight <= kMaxInFlight &&
+         interval.partitions <= kMaxPartitions && raw(interval.home) < interval.partitions;
 }
 
 }  // namespace
 
-std::string ShiftReport::encode() const {
+std::string IntervalReport::encode() const {
   Buffer out;
   out.put_fixed(cursor);
   out.put_fixed(elapsed);
@@ -103,9 +104,9 @@ std::string ShiftReport::encode() const {
   return std::string(out.view());
 }
 
-Result<ShiftReport> ShiftReport::decode(std::string_view bytes) {
+Result<IntervalReport> IntervalReport::decode(std::string_view bytes) {
   Reader in(bytes);
-  ShiftReport report;
+  IntervalReport report;
   report.cursor = in.fixed<Cursor>();
   report.elapsed = in.fixed<Duration>();
   report.tally.decode(in);
@@ -114,18 +115,20 @@ Result<ShiftReport> ShiftReport::decode(std::string_view bytes) {
                "cannot read a worker's counts; use a tactus-bench of the nodes' version"};
 }
 
-Result<std::unique_ptr<Job>> start_shift(const JobHost& host, Args args, GeneratorFactory factory) {
-  const auto shift = args.size() == 2 ? unpack<Shift>(args[0]) : std::nullopt;
-  if (!shift || !is_valid(*shift)) {
+Result<std::unique_ptr<Job>> start_interval(const JobHost& host, Args args,
+                                            GeneratorFactory factory) {
+  const auto interval = args.size() == 2 ? unpack<Interval>(args[0]) : std::nullopt;
+  if (!interval || !is_valid(*interval)) {
     return Error{ErrorCode::kInvalidArgument,
                  "this job takes packed arguments; start it with tactus-bench --in-node"};
   }
-  const Scope scope{partitions_of_worker(host, shift->partitions), shift->seed, shift->cursor};
+  const Scope scope{partitions_of_worker(host, interval->partitions), interval->seed,
+                    interval->cursor};
   const auto lowest = std::ranges::find(scope.homes, true) - scope.homes.begin();
-  if (lowest != raw(shift->home)) return std::unique_ptr<Job>(std::make_unique<IdleJob>());
+  if (lowest != raw(interval->home)) return std::unique_ptr<Job>(std::make_unique<IdleJob>());
   TACTUS_TRY_ASSIGN(std::unique_ptr<Generator> generator, factory(args[1], scope));
   return std::unique_ptr<Job>(std::make_unique<GeneratorJob>(
-      host, *shift, share_of_calls(*shift, scope.homes), std::move(generator)));
+      host, *interval, share_of_calls(*interval, scope.homes), std::move(generator)));
 }
 
 }  // namespace tactus::bench

@@ -1,9 +1,9 @@
 // Runs a generator inside a worker, for --in-node.
 //
-// A run is a series of short shifts, so that it can be watched and stopped, and so that a failover
-// costs the counts of one shift at most. For each shift the job is called on every partition. Of
-// the calls that reach one worker, that of its lowest partition does the work and the others end at
-// once.
+// A run is a series of short intervals, so that it can be watched and stopped, and so that a
+// failover loses the counts of one interval at most. In each interval the job is called once for
+// every partition. A worker with several partitions thus gets several calls: the one for its lowest
+// partition does the work, and the others end at once.
 #pragma once
 
 #include <memory>
@@ -15,7 +15,7 @@
 namespace tactus::bench {
 
 // The job's first argument. Its second is the generator's Config.
-struct Shift {
+struct Interval {
   Duration length;
   uint64_t calls;  // At most, among all workers.
   uint64_t number;
@@ -27,19 +27,20 @@ struct Shift {
 };
 
 // The job's reply. It is empty from a job that had nothing to do.
-struct ShiftReport {
+struct IntervalReport {
   Tally tally;
   Cursor cursor{};
   Duration elapsed{};
 
   std::string encode() const;
-  static Result<ShiftReport> decode(std::string_view bytes);
+  static Result<IntervalReport> decode(std::string_view bytes);
 };
 
 using GeneratorFactory = Result<std::unique_ptr<Generator>> (*)(std::string_view config,
                                                                 const Scope& scope);
 
-Result<std::unique_ptr<Job>> start_shift(const JobHost& host, Args args, GeneratorFactory factory);
+Result<std::unique_ptr<Job>> start_interval(const JobHost& host, Args args,
+                                            GeneratorFactory factory);
 
 // For a generator whose trivially copyable Config has `Result<void> validate() const`.
 template <typename Concrete>
@@ -57,7 +58,7 @@ Result<std::unique_ptr<Generator>> make_generator(std::string_view bytes, const 
 // A JobFactory.
 template <typename Concrete>
 Result<std::unique_ptr<Job>> make_job(const JobHost& host, Args args) {
-  return start_shift(host, args, make_generator<Concrete>);
+  return start_interval(host, args, make_generator<Concrete>);
 }
 
 }  // namespace tactus::bench

@@ -60,7 +60,7 @@ std::optional<T> unpack(std::optional<std::string_view> bytes) {
   return value;
 }
 
-// These end the transaction as aborted.
+// throw_bad_row() and throw_bad_argument() end the transaction as aborted.
 
 [[noreturn, gnu::cold, gnu::noinline]] inline void throw_bad_row(const Table& table) {
   throw std::runtime_error("a row of " + std::string(table.name()) +
@@ -77,7 +77,7 @@ Input input_of(Args args) {
   return *unpack<Input>(args[0]);
 }
 
-// A row type names its table as Row::kTable.
+// Decodes a row, and aborts if it is missing or of the wrong size. Row::kTable names its table.
 template <typename Row>
 Row row_of(const std::optional<std::string_view>& value) {
   if (!value || value->size() != sizeof(Row)) throw_bad_row(Row::kTable);
@@ -110,7 +110,7 @@ class Batch {
     keys_ = memory + capacity * sizeof(Lookup);
   }
 
-  // These return the row's place in the batch.
+  // add() copies the key and add_borrowed() does not. Both return the row's place in the batch.
   template <typename Row, size_t Size>
   size_t add(const PackedKey<Size>& key) {
     static_assert(Size <= kKeyBytes);

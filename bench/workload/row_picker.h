@@ -34,7 +34,8 @@ class RowPicker {
   PartitionId home() const { return home_; }
   bool is_home(uint64_t row) const { return homes_[raw(rows_.partition(row))]; }
 
-  // Starts a transaction, with a row in the scope. Nothing if none turns up.
+  // Starts a transaction, and returns its first row, whose partition is in the generator's scope.
+  // Returns nothing if many draws find no such row.
   std::optional<uint64_t> first(Random& random) {
     for (size_t draws = most_draws(); draws > 0; --draws) {
       const uint64_t row = rows_.draw(random);
@@ -78,7 +79,8 @@ class RowPicker {
     return (maybe_picked_ >> row % 64 & 1) != 0 && std::ranges::count(picked_, row) != 0;
   }
 
-  // Where no row turns up in the wanted place, as in a tiny table, any other has to do.
+  // Draws a new row in the wanted place. If many draws find none, as in a tiny table, it takes any
+  // row that is not yet picked.
   [[gnu::noinline]] uint64_t search(Random& random) {
     uint64_t row = 0;
     size_t draws = most_draws();
@@ -110,7 +112,7 @@ class RowPicker {
   double cross_percent_;
   std::vector<std::vector<uint64_t>> spare_;  // By partition.
   std::vector<uint64_t> picked_;
-  uint64_t maybe_picked_ = 0;  // A bit for the low bits of each.
+  uint64_t maybe_picked_ = 0;  // Bit `row % 64` is set for each picked row, as a quick filter.
   PartitionId home_{};
   Place wanted_ = Place::kAnywhere;
 };

@@ -1,27 +1,20 @@
 #include "bench/workload/tally.h"
 
 #include <algorithm>
-#include <bit>
 #include <cmath>
 #include <numeric>
+
+#include "common/histogram.h"
 
 namespace tactus::bench {
 namespace {
 
 using std::chrono::milliseconds;
 
-// Each power of two is split into 2^kPrecision buckets.
-constexpr unsigned kPrecision = 6;
-
-size_t bucket_of(uint64_t nanoseconds) {
-  const unsigned shift = std::bit_width(nanoseconds >> (kPrecision + 1));
-  return (size_t{shift} << kPrecision) + (nanoseconds >> shift);
-}
+using Buckets = LogLinearBuckets<6>;  // Of nanoseconds.
 
 Duration middle_of(size_t bucket) {
-  const size_t shift = std::max<size_t>(bucket >> kPrecision, 1) - 1;
-  const uint64_t low = (bucket - (shift << kPrecision)) << shift;
-  return Duration(low + (uint64_t{1} << shift) / 2);
+  return Duration(std::midpoint(Buckets::start_of(bucket), Buckets::start_of(bucket + 1)));
 }
 
 size_t whole_ms(Duration duration) {
@@ -50,15 +43,17 @@ void decode_counts(Reader& in, std::vector<Count>& counts) {
 
 }  // namespace
 
-void Histogram::add(Duration duration) {
-  const size_t bucket = bucket_of(std::max<int64_t>(duration.count(), 0));
+void PercentileHistogram::add(Duration duration) {
+  const size_t bucket = Buckets::bucket_of(std::max<int64_t>(duration.count(), 0));
   if (bucket >= counts_.size()) counts_.resize(bucket + 1);
   ++counts_[bucket];
 }
 
-void Histogram::merge(const Histogram& other) { add_into(counts_, other.counts_, 0); }
+void PercentileHistogram::merge(const PercentileHistogram& other) {
+  add_into(counts_, other.counts_, 0);
+}
 
-Duration Histogram::percentile(double fraction) const {
+Duration PercentileHistogram::percentile(double fraction) const {
   const uint64_t total = std::accumulate(counts_.begin(), counts_.end(), uint64_t{0});
   const auto rank = std::max<uint64_t>(
       static_cast<uint64_t>(std::ceil(fraction * static_cast<double>(total))), 1);
@@ -70,8 +65,8 @@ Duration Histogram::percentile(double fraction) const {
   return Duration::zero();
 }
 
-void Histogram::encode(Buffer& out) const { encode_counts(out, counts_); }
-void Histogram::decode(Reader& in) { decode_counts(in, counts_); }
+void PercentileHistogram::encode(Buffer& out) const { encode_counts(out, counts_); }
+void PercentileHistogram::decode(Reader& in) { decode_counts(in, counts_); }
 
 bool is_transient(ErrorCode code) {
   return code == ErrorCode::kConflict || code == ErrorCode::kTooOld ||

@@ -13,11 +13,11 @@
 
 namespace tactus::bench {
 
-// Durations, kept to within 1% of their value.
-class Histogram {
+// A histogram with buckets fine enough to report any percentile to within 1% of its value.
+class PercentileHistogram {
  public:
   void add(Duration duration);
-  void merge(const Histogram& other);
+  void merge(const PercentileHistogram& other);
 
   // The least duration that this fraction of those added do not exceed; zero if there are none.
   Duration percentile(double fraction) const;
@@ -40,7 +40,7 @@ struct Tally {
   uint64_t conflicts = 0;                     // Attempts that were aborted and run again.
   std::map<ErrorCode, Failure> failures;
   Effects effects{};
-  Histogram latency;                     // Of committed calls.
+  PercentileHistogram latency;           // Of committed calls.
   std::vector<uint32_t> commits_per_ms;  // By the time of the reply.
 
   // Counts a reply that came `at` after the start, and tells the generator.
@@ -63,7 +63,8 @@ struct Tally {
   void decode(Reader& in);
 };
 
-// Whether a call may fail like this in a sound cluster.
+// Whether a call may fail with this code even though nothing is wrong with the cluster's data, as
+// under contention or during a failover.
 bool is_transient(ErrorCode code);
 
 }  // namespace tactus::bench

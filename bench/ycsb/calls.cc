@@ -13,7 +13,7 @@ namespace {
 constexpr unsigned kTicketShift = 8;
 constexpr int kThresholdBits = 53;
 
-// Sets of operations, which spare the CPU a branch on a random one.
+// Sets of operations are bit masks, so that testing a random operation needs no branch.
 constexpr unsigned bit_of(Operation operation) { return 1U << raw(operation); }
 constexpr unsigned kWithoutData = bit_of(Operation::kRead) | bit_of(Operation::kReadModifyWrite);
 constexpr unsigned kOnlyReading = bit_of(Operation::kRead) | bit_of(Operation::kScan);
@@ -22,7 +22,8 @@ Error invalid(std::string message) { return {ErrorCode::kInvalidArgument, std::m
 
 bool is_fraction(double value) { return value >= 0 && value <= 1; }
 
-// What the reader of properties has checked one by one, should a job be sent something else.
+// Repeats the range checks that interpret() makes on each property, since a job may be sent any
+// bytes as its Config.
 bool each_is_in_range(const Config& config) {
   const auto is_weight = [](double weight) { return weight >= 0 && std::isfinite(weight); };
   return config.table_name.back() == '\0' && config.records >= 1 && config.records <= kMaxRecords &&
@@ -39,7 +40,7 @@ bool each_is_in_range(const Config& config) {
 
 Result<void> check_sizes(const Config& config) {
   const uint64_t record_bytes =
-      config.fields * (config.field_lengths.most + Layout::of(config).prefix_bytes());
+      config.fields * (config.field_lengths.most + RecordFormat::of(config).prefix_bytes());
   if (record_bytes > kMaxValueBytes) {
     return invalid(fmt::format(
         "a record would have {} bytes, above the limit of {}; lower fieldcount or fieldlength",
@@ -58,9 +59,9 @@ Result<void> check_sizes(const Config& config) {
 
 }  // namespace
 
-bool Config::stamps_count_writes() const {
+bool Config::counters_count_writes() const {
   return has(Operation::kReadModifyWrite) && !has(Operation::kUpdate) && !has(Operation::kInsert) &&
-         Layout::of(*this).field_bytes >= 2 * kStampBytes;
+         RecordFormat::of(*this).field_bytes >= 2 * kCounterBytes;
 }
 
 Result<void> Config::validate() const {
@@ -88,23 +89,23 @@ Result<void> Config::validate() const {
 }
 
 void append_field(Buffer& out, uint32_t length, uint64_t key_hash, uint32_t field, Random& random) {
-  const auto stamp = static_cast<uint32_t>(random.below(kFreshStamps));
-  out.advance_to(write_field(out.room(length + kFieldSlack), length, key_hash, field, stamp));
+  const auto counter = static_cast<uint32_t>(random.below(kFreshCounters));
+  out.advance_to(write_field(out.room(length + kFieldSlack), length, key_hash, field, counter));
 }
 
-void append_record(Buffer& out, const Layout& layout, const LengthChooser& lengths,
+void append_record(Buffer& out, const RecordFormat& format, const LengthChooser& lengths,
                    std::string_view key, Random& random) {
   const uint64_t key_hash = hash_key(key);
-  for (uint32_t field = 0; field < layout.fields; ++field) {
+  for (uint32_t field = 0; field < format.fields; ++field) {
     const uint32_t length = lengths.draw(random);
-    out.advance_to(layout.write_prefix(out.room(sizeof length), length));
+    out.advance_to(format.write_prefix(out.room(sizeof length), length));
     append_field(out, length, key_hash, field, random);
   }
 }
 
 Calls::Calls(const Config& config, const Scope& scope)
     : config_(config),
-      layout_(Layout::of(config)),
+      format_(RecordFormat::of(config)),
       random_(scope.seed),
       picker_(Rows(config, scope.partitions(), scope.cursor[1]), scope, config.cross_percent),
       field_lengths_(config.field_lengths),
@@ -145,7 +146,7 @@ Calls::Calls(const Config& config, const Scope& scope)
 bool Calls::next(Request& request) {
   const std::string_view table = config_.table();
   argument_.clear();
-  argument_.put_fixed(Header{layout_, static_cast<uint16_t>(config_.keys_per_txn),
+  argument_.put_fixed(Header{format_, static_cast<uint16_t>(config_.keys_per_txn),
                              static_cast<uint8_t>(table.size()), config_.verify_reads != 0});
   argument_.put_raw(table);
 
@@ -182,7 +183,7 @@ bool Calls::next(Request& request) {
 void Calls::on_commit(uint64_t tag, std::string_view result, Effects& effects) {
   const auto summary = Reader(result).fixed<Summary>();
   effects[kRowsInserted] += summary.inserted;
-  if (config_.stamps_count_writes()) effects[kStampsRaised] += summary.stamps_raised;
+  if (config_.counters_count_writes()) effects[kCountersRaised] += summary.counters_raised;
   acknowledge(tag);
 }
 
@@ -199,13 +200,13 @@ uint64_t Calls::take_row_to_insert() {
 
 void Calls::append_data(size_t step_at, uint64_t row) {
   auto step = Reader(argument_.view().substr(step_at)).fixed<Step>();
-  const KeyName name(config_, row);  // The argument may move as it grows.
+  const KeyName name(config_, row);  // A copy of the key, because argument_ may move as it grows.
   const size_t data_at = argument_.size();
   if (step.operation == Operation::kScan) {
     step.size = scan_lengths_.draw(random_);
   } else {
     if (step.field_written == kAllFields) {
-      append_record(argument_, layout_, field_lengths_, name, random_);
+      append_record(argument_, format_, field_lengths_, name, random_);
     } else {
       append_field(argument_, field_lengths_.draw(random_), hash_key(name), step.field_written,
                    random_);

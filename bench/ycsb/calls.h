@@ -11,7 +11,7 @@ namespace tactus::bench::ycsb {
 // The argument of "ycsb.transaction" is a Header and the table's name, and for each operation a
 // Step, its key, and its data: the record or field that an insert or an update writes.
 struct Header {
-  Layout layout;
+  RecordFormat format;
   uint16_t steps;
   uint8_t table_bytes;
   uint8_t verify_reads;
@@ -22,27 +22,28 @@ inline constexpr uint16_t kAllFields = UINT16_MAX;
 struct Step {
   Operation operation;
   uint8_t key_bytes;
-  uint16_t loaded;  // 1 if the row must exist. One that the run inserts may not, yet.
+  uint16_t loaded;  // 1 if the row was loaded and so must exist. An inserted row may not exist yet.
   uint16_t field_read;
   uint16_t field_written;
   uint32_t size;  // The bytes of its data, or the rows to scan.
 };
 
-// The result is this, then what was read: the fields, and before each scanned row its key.
+// A transaction's result is a Summary, then the fields that it read. Each scanned row's fields are
+// preceded by its key.
 struct Summary {
   uint32_t inserted;
-  uint32_t stamps_raised;
+  uint32_t counters_raised;
 };
 
 // Indexes of Effects.
-enum Effect : uint8_t { kRowsInserted, kStampsRaised };
+enum Effect : uint8_t { kRowsInserted, kCountersRaised };
 
 // With several keys a transaction, these two types take the place of the five Operations.
 enum MultiKeyType : uint8_t { kReadOnly, kReadWrite };
 
-// Append fresh values.
+// append_field() and append_record() append newly generated values.
 void append_field(Buffer& out, uint32_t length, uint64_t key_hash, uint32_t field, Random& random);
-void append_record(Buffer& out, const Layout& layout, const LengthChooser& lengths,
+void append_record(Buffer& out, const RecordFormat& format, const LengthChooser& lengths,
                    std::string_view key, Random& random);
 
 class Calls final : public Generator {
@@ -57,8 +58,8 @@ class Calls final : public Generator {
   Cursor cursor() const override { return {next_insert_, picker_.rows().sequence()}; }
 
  private:
-  // A transaction with inserts, whose rows are not chosen until it and those before it are
-  // answered.
+  // A transaction that inserts rows. Later transactions do not choose those rows until it, and
+  // every inserting transaction before it, has been answered.
   struct Inserting {
     uint64_t end_row;
     bool answered;
@@ -72,7 +73,7 @@ class Calls final : public Generator {
   void acknowledge(uint64_t tag);
 
   const Config config_;
-  const Layout layout_;
+  const RecordFormat format_;
   Random random_;
   RowPicker<Rows> picker_;
   LengthChooser field_lengths_;
@@ -80,7 +81,8 @@ class Calls final : public Generator {
   std::array<uint64_t, kOperations> thresholds_{};  // Running sums of the proportions, scaled.
   uint64_t next_insert_;
   std::deque<Inserting> inserting_;
-  uint64_t first_ticket_ = 1;  // That of inserting_.front(). A tag holds it, or zero.
+  // The ticket of inserting_.front(). A call's tag holds its ticket, or zero if it inserts nothing.
+  uint64_t first_ticket_ = 1;
   Buffer argument_;
 };
 

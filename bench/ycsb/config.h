@@ -40,14 +40,15 @@ struct Lengths {
   std::array<uint32_t, 256> weights{};
 };
 
-// The defaults are YCSB's, and for the two counts those of its workload files.
+// The defaults are YCSB's; `records` and `operations` default to the values in its workload files.
 struct Config {
   std::array<char, kMaxNameBytes + 1> table_name{"usertable"};
   uint32_t records = 1000;
   uint32_t fields = 10;
   Lengths field_lengths{LengthDistribution::kConstant, 1, 100};
   uint32_t zero_padding = 1;
-  uint32_t ordered_keys = 0;  // This and the next three are 0 or 1.
+  // ordered_keys, read_all_fields, write_all_fields and verify_reads are each 0 or 1.
+  uint32_t ordered_keys = 0;
   uint32_t read_all_fields = 1;
   uint32_t write_all_fields = 0;
   uint32_t verify_reads = 0;
@@ -59,7 +60,8 @@ struct Config {
   double cross_percent = kAnyPartition;
 
   KeyDistribution distribution = KeyDistribution::kUniform;
-  uint32_t first_requested = 0;  // Requests go to these rows, and to those inserted by the run.
+  // Requests go to `requested` rows from this one on, and to rows that the run inserts.
+  uint32_t first_requested = 0;
   uint32_t requested = 1000;
   double skew = 0;
   double hot_data_fraction = 0.2;
@@ -70,8 +72,8 @@ struct Config {
   std::string_view table() const { return table_name.data(); }
   bool has(Operation operation) const { return proportions[raw(operation)] > 0; }
 
-  // Whether the sum of the fields' stamps counts the writes; see bench/ycsb/record.h.
-  bool stamps_count_writes() const;
+  // Whether the sum of the fields' counters counts the writes; see bench/ycsb/record.h.
+  bool counters_count_writes() const;
 
   // Its errors name the properties at fault.
   Result<void> validate() const;

@@ -20,7 +20,7 @@ class LengthChooser {
   uint64_t total_weight_;
 };
 
-// For RowPicker.
+// YCSB's rows, drawn by the request distribution, as a RowPicker's `Rows`.
 class Rows {
  public:
   // `sequence` is how far a sequential distribution has come.

@@ -17,7 +17,8 @@ namespace {
 
 using Setter = std::function<Result<void>(const std::string& value)>;
 
-// They concern YCSB's own client, or change nothing that is stored or measured here.
+// Properties that are accepted and ignored. They concern YCSB's own client, or change nothing that
+// is stored or measured here.
 constexpr std::string_view kIgnored[] = {"core_workload_insertion_keep_going_on_error",
                                          "core_workload_insertion_retry_interval",
                                          "core_workload_insertion_retry_limit",
@@ -54,7 +55,7 @@ Setter real(double& target, double least, double most) {
   };
 }
 
-// The target takes the number of the word.
+// Returns a setter that stores the word's position among `words`, ignoring case.
 template <typename T>
 Setter choice(T& target, std::vector<std::string> words) {
   return [&target, words = std::move(words)](std::string text) -> Result<void> {

@@ -1,7 +1,7 @@
 #include "bench/workload/audit.h"
 #include "bench/workload/job.h"
 #include "bench/ycsb/calls.h"
-#include "bench/ycsb/pieces.h"
+#include "bench/ycsb/tasks.h"
 #include "common/routing.h"
 
 namespace tactus::bench::ycsb {
@@ -16,8 +16,8 @@ T* allocate(Context& txn, size_t count) {
 class Transaction {
  public:
   Transaction(Context& txn, const Header& header, const Table& table)
-      : txn_(txn), header_(header), layout_(header.layout), table_(table) {
-    if (layout_.fields < 1 || layout_.fields > kMaxFields) throw_bad_argument();
+      : txn_(txn), header_(header), format_(header.format), table_(table) {
+    if (format_.fields < 1 || format_.fields > kMaxFields) throw_bad_argument();
   }
 
   Outcome run(std::string_view steps) {
@@ -29,15 +29,15 @@ class Transaction {
     char* out = result_.data() + sizeof summary_;
     const Lookup* row = rows.data();
     for (const char* at = steps.begin(); at != steps.end();) {
-      const Task task(at);
-      at = task.end();
-      const Operation operation = task.step.operation;
+      const StepView view(at);
+      at = view.end();
+      const Operation operation = view.step.operation;
       if (operation == Operation::kScan) {
-        out = scan(task, out);
+        out = scan(view, out);
       } else if (operation == Operation::kInsert) {
-        summary_.inserted += txn_.insert(table_, task.key(), task.data()) ? 1 : 0;
+        summary_.inserted += txn_.insert(table_, view.key(), view.data()) ? 1 : 0;
       } else {
-        out = perform(task, row++->value, out);
+        out = perform(view, row++->value, out);
       }
     }
     write_fixed(result_.data(), summary_);
@@ -46,8 +46,8 @@ class Transaction {
 
  private:
   // A step of the argument, in place.
-  struct Task {
-    explicit Task(const char* start) : key_at(start + sizeof step) {
+  struct StepView {
+    explicit StepView(const char* start) : key_at(start + sizeof step) {
       std::memcpy(&step, start, sizeof step);
     }
 
@@ -67,39 +67,40 @@ class Transaction {
     const Table table = table_;
     for (size_t left = header_.steps; left > 0; --left) {
       if (steps.size() < sizeof(Step)) throw_bad_argument();
-      const Task task(steps.data());
-      const size_t bytes = sizeof(Step) + task.step.key_bytes + task.data_bytes();
+      const StepView view(steps.data());
+      const size_t bytes = sizeof(Step) + view.step.key_bytes + view.data_bytes();
       if (steps.size() < bytes) throw_bad_argument();
       steps.remove_prefix(bytes);
-      if (task.step.operation != Operation::kScan && task.step.operation != Operation::kInsert)
-        new (end++) Lookup{table, task.key(), std::nullopt};
+      if (view.step.operation != Operation::kScan && view.step.operation != Operation::kInsert)
+        new (end++) Lookup{table, view.key(), std::nullopt};
     }
     if (!steps.empty()) throw_bad_argument();
     txn_.get_many({rows, end});
     return {rows, end};
   }
 
-  // This and scan() add what they read to the result, which ends at `out`, and return its new end.
-  [[gnu::always_inline]] char* perform(const Task& task,
+  // perform() and scan() add what they read to the result, which ends at `out`, and return its new
+  // end.
+  [[gnu::always_inline]] char* perform(const StepView& view,
                                        const std::optional<std::string_view>& record, char* out) {
-    const Step& step = task.step;
+    const Step& step = view.step;
     if (!record) {
       if (step.loaded != 0) throw_bad_row(table_);
       return out;
     }
     if (step.operation == Operation::kUpdate) {
-      update(task, *record);
+      update(view, *record);
       return out;
     }
-    if (header_.verify_reads != 0) verify(task.key(), *record);
+    if (header_.verify_reads != 0) verify(view.key(), *record);
     if (step.operation == Operation::kReadModifyWrite)
-      modify(task.key(), step.field_written, *record);
+      modify(view.key(), step.field_written, *record);
     return write_raw(out,
                      step.field_read == kAllFields ? *record : field(*record, step.field_read));
   }
 
-  [[gnu::noinline]] char* scan(const Task task, char* out) {
-    const std::span<const Entry> rows = txn_.scan(table_, {task.key(), {}, task.step.size});
+  [[gnu::noinline]] char* scan(const StepView view, char* out) {
+    const std::span<const Entry> rows = txn_.scan(table_, {view.key(), {}, view.step.size});
     size_t bytes = 0;
     for (const Entry& row : rows) {
       if (header_.verify_reads != 0) verify(row.key, row.value);
@@ -113,7 +114,7 @@ class Transaction {
       out = write_raw(result_.data(), so_far);
     }
     spare_bytes_ -= bytes;
-    const uint16_t read = task.step.field_read;
+    const uint16_t read = view.step.field_read;
     for (const Entry& row : rows)
       out = write_raw(write_raw(out, row.key),
                       read == kAllFields ? row.value : field(row.value, read));
@@ -121,33 +122,33 @@ class Transaction {
   }
 
   std::string_view field(std::string_view record, uint16_t number) const {
-    const std::string_view value = layout_.field(record, number);
+    const std::string_view value = format_.field(record, number);
     if (value.empty()) throw_bad_row(table_);
     return value;
   }
 
   [[gnu::noinline]] void verify(std::string_view key, std::string_view record) {
     char* scratch = allocate<char>(txn_, record.size() + kFieldSlack);
-    if (!layout_.verify(record, hash_key(key), scratch)) throw_bad_row(table_);
+    if (!format_.verify(record, hash_key(key), scratch)) throw_bad_row(table_);
   }
 
-  [[gnu::noinline]] void update(const Task task, std::string_view record) {
-    const std::string_view key = task.key();
-    const std::string_view data = task.data();
-    if (task.step.field_written == kAllFields) return txn_.put(table_, key, data);
-    const std::string_view old = field(record, task.step.field_written);
+  [[gnu::noinline]] void update(const StepView view, std::string_view record) {
+    const std::string_view key = view.key();
+    const std::string_view data = view.data();
+    if (view.step.field_written == kAllFields) return txn_.put(table_, key, data);
+    const std::string_view old = field(record, view.step.field_written);
     const size_t offset = old.data() - record.data();
     if (old.size() == data.size()) {
       txn_.update(table_, key, offset, data);
       return;
     }
     char* const changed = allocate<char>(txn_, record.size() + data.size());
-    char* out = write_raw(changed, record.substr(0, offset - layout_.prefix_bytes()));
-    out = write_raw(layout_.write_prefix(out, task.step.size), data);
+    char* out = write_raw(changed, record.substr(0, offset - format_.prefix_bytes()));
+    out = write_raw(format_.write_prefix(out, view.step.size), data);
     txn_.put(table_, key, {changed, write_raw(out, record.substr(offset + old.size()))});
   }
 
-  // Rewrites one field or all, each at its old length and with the next stamp.
+  // Rewrites one field or all, each at its old length and with the next counter.
   [[gnu::noinline]] void modify(std::string_view key, uint16_t written, std::string_view record) {
     const uint64_t key_hash = hash_key(key);
     char* const changed = allocate<char>(txn_, record.size() + kFieldSlack);
@@ -155,32 +156,32 @@ class Transaction {
       const std::string_view old = field(record, written);
       write_next_field(changed, old, key_hash, written);
       txn_.update(table_, key, old.data() - record.data(), {changed, old.size()});
-      ++summary_.stamps_raised;
+      ++summary_.counters_raised;
       return;
     }
-    const Layout layout = layout_;
+    const RecordFormat format = format_;
     char* out = changed;
-    if (const size_t length = layout.field_bytes; length >= 2 * kStampBytes) {
-      if (record.size() < layout.fields * length) throw_bad_row(table_);
+    if (const size_t length = format.field_bytes; length >= 2 * kCounterBytes) {
+      if (record.size() < format.fields * length) throw_bad_row(table_);
       const char* old = record.data();
-      for (uint32_t number = 0; number < layout.fields; ++number, old += length)
+      for (uint32_t number = 0; number < format.fields; ++number, old += length)
         out = write_next_field(out, {old, length}, key_hash, number);
     } else {
       Reader rest(record);
-      for (uint32_t number = 0; number < layout.fields; ++number) {
-        const std::string_view old = layout.take_field(rest);
+      for (uint32_t number = 0; number < format.fields; ++number) {
+        const std::string_view old = format.take_field(rest);
         if (old.empty()) throw_bad_row(table_);
-        out = layout.write_prefix(out, static_cast<uint32_t>(old.size()));
+        out = format.write_prefix(out, static_cast<uint32_t>(old.size()));
         out = write_next_field(out, old, key_hash, number);
       }
     }
     txn_.put(table_, key, {changed, out});
-    summary_.stamps_raised += layout.fields;
+    summary_.counters_raised += format.fields;
   }
 
   Context& txn_;
   const Header header_;
-  const Layout layout_;
+  const RecordFormat format_;
   const Table table_;
   std::span<char> result_;
   size_t spare_bytes_ = 0;  // Of `result_`, beyond what the fetched rows may need.
@@ -211,7 +212,7 @@ Outcome load(Context& txn, Args args) {
   for (uint32_t row = span.first; row < span.end; ++row) {
     const KeyName key(config, row);
     record.clear();
-    append_record(record, Layout::of(config), lengths, key, random);
+    append_record(record, RecordFormat::of(config), lengths, key, random);
     txn.put(table, key, record.view());
   }
   return txn.commit();
@@ -235,7 +236,7 @@ Outcome audit(Context& txn, Args args) {
   rows.fetch();
 
   Audit audit;
-  Census census{};
+  AuditTotals totals{};
   Buffer scratch;
   for (uint32_t row = span.first; row < span.end; ++row) {
     const Lookup& record = rows[row - span.first];
@@ -243,13 +244,13 @@ Outcome audit(Context& txn, Args args) {
       if (row < config.records) audit.problems.add("record {} is missing", record.key);
       continue;
     }
-    const std::optional<uint64_t> stamps = Layout::of(config).verify(
+    const std::optional<uint64_t> counters = RecordFormat::of(config).verify(
         *record.value, hash_key(record.key), scratch.room(record.value->size() + kFieldSlack));
-    if (!stamps) audit.problems.add("record {} is damaged", record.key);
-    ++census.rows;
-    census.stamps += stamps.value_or(0);
+    if (!counters) audit.problems.add("record {} is damaged", record.key);
+    ++totals.rows;
+    totals.counters += counters.value_or(0);
   }
-  audit.figures.put_fixed(census);
+  audit.figures.put_fixed(totals);
   return audit.commit(txn);
 }
 

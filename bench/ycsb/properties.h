@@ -26,7 +26,7 @@ Result<void> parse_assignment(std::string_view text, Properties& into);
 std::vector<std::string> preset_names();
 Properties preset(std::string_view name);
 
-// All that properties can say. Zero stands for "not set" in the last three.
+// All that properties can say. For max_seconds, threads and target_rate, zero means "not set".
 struct Settings {
   Config config;
   std::vector<std::string> warnings;

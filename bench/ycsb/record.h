@@ -1,9 +1,9 @@
 // YCSB's keys, and records whose every byte can be checked.
 //
 // A record is its fields in order, each after its 32-bit length unless all have the same. A field
-// is printable text: a stamp in base 64, then characters that follow from the key, the field's
-// number and the stamp. A read-modify-write adds one to the stamp, so a lost update shows in the
-// sum.
+// is printable text: a counter in base 64, then characters that follow from the key, the field's
+// number and the counter. A read-modify-write adds one to the counter, so a lost update shows in
+// the sum.
 #pragma once
 
 #include <bit>
@@ -30,7 +30,8 @@ inline constexpr uint64_t kZeros = 0x3030303030303030;  // Eight of '0'.
   if (number >= 100'000'000) [[unlikely]] {
     return std::to_chars(out, out + 20, number).ptr;
   }
-  // Halves, then quarters, then digits, side by side in one word with the first lowest.
+  // Split the number into two groups of four digits, then four of two, then eight digits. The
+  // groups lie side by side in one word, with the first digit in the lowest byte.
   const uint64_t high = static_cast<uint32_t>(number) / 10'000;
   const uint64_t fours = high | (number - 10'000 * high) << 32;
   const uint64_t hundreds = (fours * 10'486 >> 20) & 0x7f0000007f;
@@ -42,7 +43,8 @@ inline constexpr uint64_t kZeros = 0x3030303030303030;  // Eight of '0'.
   return out + 8 - zeros;
 }
 
-// Writes "user" and the row's number, or the hash of it, and returns their end.
+// write_key() writes "user" and the row's number, or the hash of it, and returns the end. It needs
+// this much room.
 inline constexpr size_t kKeyRoom = 4 + std::max<size_t>(kMaxZeroPadding, 20);
 [[gnu::always_inline]] inline char* write_key(char* out, const Config& config, uint64_t row) {
   char* const digits = write_raw(out, "user");
@@ -67,17 +69,20 @@ class KeyName {
   size_t size_;
 };
 
-// A field of fewer than twice as many bytes has a stamp of half its length.
-inline constexpr size_t kStampBytes = 5;
+// The length of a field's counter. A field of fewer than twice as many bytes gives half its length
+// to the counter.
+inline constexpr size_t kCounterBytes = 5;
 
-// Stamps start below this, which leaves them room to count.
-inline constexpr uint32_t kFreshStamps = 1 << 29;
+// Counters start below this, which leaves them room to count.
+inline constexpr uint32_t kFreshCounters = 1 << 29;
 
 inline constexpr uint64_t kDigitBits = 0x3f3f3f3f3f3f3f3f;
 
-// A stamp's digits, a byte each and the lowest first, and the number that they stand for.
-constexpr uint64_t digits_of(uint64_t stamp) {
-  const uint64_t pairs = (stamp & 0xfff) | (stamp & 0xfff000) << 4 | (stamp & 0x3f000000) << 8;
+// digits_of() spreads a counter into its base-64 digits, a byte each and the lowest first.
+// number_of() is its inverse.
+constexpr uint64_t digits_of(uint64_t counter) {
+  const uint64_t pairs =
+      (counter & 0xfff) | (counter & 0xfff000) << 4 | (counter & 0x3f000000) << 8;
   return (pairs & 0x3f003f003f) | (pairs & 0x0fc00fc0) << 2;
 }
 constexpr uint32_t number_of(uint64_t digits) {
@@ -85,9 +90,9 @@ constexpr uint32_t number_of(uint64_t digits) {
   return (pairs & 0xfff) | (pairs >> 4 & 0xfff000) | (pairs >> 8 & 0x3f000000);
 }
 
-constexpr size_t stamp_bytes_in(size_t length) { return std::min(kStampBytes, length / 2); }
+constexpr size_t counter_bytes_in(size_t length) { return std::min(kCounterBytes, length / 2); }
 constexpr uint64_t digit_bits_in(size_t length) {
-  return kDigitBits & ((uint64_t{1} << 8 * stamp_bytes_in(length)) - 1);
+  return kDigitBits & ((uint64_t{1} << 8 * counter_bytes_in(length)) - 1);
 }
 
 [[gnu::always_inline]] inline uint64_t digits_in(std::string_view field) {
@@ -101,9 +106,10 @@ constexpr uint64_t digit_bits_in(size_t length) {
   return ((text & kDigitBits) + (0x4040404040404040 - kZeros)) & digit_bits_in(field.size());
 }
 
-inline uint32_t stamp_of(std::string_view field) { return number_of(digits_in(field)); }
+inline uint32_t counter_of(std::string_view field) { return number_of(digits_in(field)); }
 
-// These three write a field and return its end. They may overwrite kFieldSlack more bytes.
+// write_digits(), write_field() and write_next_field() write a field and return its end. They may
+// overwrite this many bytes beyond it.
 inline constexpr size_t kFieldSlack = 8;
 
 [[gnu::always_inline]] inline char* write_digits(char* out, size_t length, uint64_t key_hash,
@@ -111,7 +117,7 @@ inline constexpr size_t kFieldSlack = 8;
   digits &= digit_bits_in(length);
   write_fixed(out, digits + kZeros);
   uint64_t state = key_hash + (uint64_t{field} << 32 | number_of(digits));
-  for (size_t at = stamp_bytes_in(length); at < length; at += 8) {
+  for (size_t at = counter_bytes_in(length); at < length; at += 8) {
     state = mix(state);
     write_fixed(out + at, (state & kDigitBits) + kZeros);
   }
@@ -119,22 +125,22 @@ inline constexpr size_t kFieldSlack = 8;
 }
 
 inline char* write_field(char* out, size_t length, uint64_t key_hash, uint32_t field,
-                         uint32_t stamp) {
-  return write_digits(out, length, key_hash, field, digits_of(stamp));
+                         uint32_t counter) {
+  return write_digits(out, length, key_hash, field, digits_of(counter));
 }
 
-// As long as `old`, with the next stamp.
+// Writes a field as long as `old`, with a counter that is one higher.
 [[gnu::always_inline]] inline char* write_next_field(char* out, std::string_view old,
                                                      uint64_t key_hash, uint32_t field) {
-  // The bits between the digits pass the carry on.
+  // Setting the bits between the digits makes the addition carry from one digit to the next.
   return write_digits(out, old.size(), key_hash, field, (digits_in(old) | ~kDigitBits) + 1);
 }
 
-struct Layout {
+struct RecordFormat {
   uint32_t fields;
   uint32_t field_bytes;  // Zero if the lengths vary.
 
-  static Layout of(const Config& config) {
+  static RecordFormat of(const Config& config) {
     const bool constant = config.field_lengths.distribution == LengthDistribution::kConstant;
     return {config.fields, constant ? config.field_lengths.most : 0};
   }
@@ -160,19 +166,19 @@ struct Layout {
     return take_field(rest);
   }
 
-  // The sum of the stamps, or nothing if any byte is wrong. `scratch` has room for the record and
+  // The sum of the counters, or nothing if any byte is wrong. `scratch` has room for the record and
   // kFieldSlack.
   std::optional<uint64_t> verify(std::string_view record, uint64_t key_hash, char* scratch) const {
     Reader rest(record);
-    uint64_t stamps = 0;
+    uint64_t counters = 0;
     for (uint32_t number = 0; number < fields; ++number) {
       const std::string_view stored = take_field(rest);
-      const uint32_t stamp = stamp_of(stored);
-      write_field(scratch, stored.size(), key_hash, number, stamp);
+      const uint32_t counter = counter_of(stored);
+      write_field(scratch, stored.size(), key_hash, number, counter);
       if (stored.empty() || stored != std::string_view(scratch, stored.size())) return std::nullopt;
-      stamps += stamp;
+      counters += counter;
     }
-    return rest.empty() ? std::optional(stamps) : std::nullopt;
+    return rest.empty() ? std::optional(counters) : std::nullopt;
   }
 };
 

@@ -1,13 +1,13 @@
 #include "bench/driver/workloads.h"
 #include "bench/ycsb/calls.h"
-#include "bench/ycsb/pieces.h"
+#include "bench/ycsb/tasks.h"
 
 namespace tactus::bench {
 namespace {
 
 using namespace ycsb;
 
-// The rows that a run inserted end where this many in a row are absent.
+// The search for inserted rows stops once this many consecutive rows are absent.
 constexpr uint64_t kGap = 16384;
 
 std::string describe_fields(const Config& config) {
@@ -41,21 +41,21 @@ class Ycsb final : public Workload {
             scans ? "B+tree" : "hash table"),
         .tables = {{table, {scans ? IndexKind::kBtree : IndexKind::kHash}}}};
     if (config_.keys_per_txn > 1) description.types = {"read_only", "read_write"};
-    if (config_.stamps_count_writes()) {
-      description.effects[kStampsRaised] = {"fields modified",
-                                            uint64_t{config_.keys_per_txn} * config_.fields};
+    if (config_.counters_count_writes()) {
+      description.effects[kCountersRaised] = {"fields modified",
+                                              uint64_t{config_.keys_per_txn} * config_.fields};
     }
     return description;
   }
 
-  Pieces load(unsigned partitions) const override {
-    return pieces("ycsb.load", 0, config_.records, partitions);
+  Tasks load(unsigned partitions) const override {
+    return tasks("ycsb.load", 0, config_.records, partitions);
   }
 
-  // Every run starts from `recordcount` rows. The last go first, so that an interruption leaves no
-  // gap.
+  // Removes the rows that earlier runs inserted, so that every run starts from `recordcount` rows.
+  // The highest go first, so that an interruption leaves no gap to hide rows behind.
   Result<void> tidy(Cluster& cluster) const override {
-    Census inserted{};
+    AuditTotals inserted{};
     uint64_t end = 0;
     {
       Progress progress("looking for inserted rows");
@@ -63,30 +63,29 @@ class Ycsb final : public Workload {
       TACTUS_TRY_ASSIGN(end, count_inserted(inspector, inserted));
     }
     if (inserted.rows == 0) return {};
-    const Pieces rising = pieces("ycsb.erase", config_.records, end, cluster.partitions());
+    const Tasks rising = tasks("ycsb.erase", config_.records, end, cluster.partitions());
     return cluster.run(
         fmt::format("removing {} rows that an earlier run inserted", grouped(inserted.rows)),
         {rising.count, [&rising](uint64_t index) { return rising.at(rising.count - 1 - index); }});
   }
 
   Result<Effects> measure(Inspector& inspector) const override {
-    Census loaded{};
-    if (config_.stamps_count_writes()) TACTUS_TRY(count(inspector, 0, config_.records, loaded));
-    return Effects{0, loaded.stamps};
+    AuditTotals loaded{};
+    if (config_.counters_count_writes()) TACTUS_TRY(count(inspector, 0, config_.records, loaded));
+    return Effects{0, loaded.counters};
   }
 
   Result<Effects> check(Inspector& inspector) const override {
-    Census loaded{};
-    Census inserted{};
+    AuditTotals loaded{};
+    AuditTotals inserted{};
     TACTUS_TRY(count(inspector, 0, config_.records, loaded));
     TACTUS_TRY(count_inserted(inspector, inserted));
     inspector.expect_rows(config_.table(), config_.records + inserted.rows);
-    return Effects{inserted.rows, loaded.stamps};
+    return Effects{inserted.rows, loaded.counters};
   }
 
  private:
-  Pieces pieces(std::string_view procedure, uint64_t first, uint64_t end,
-                unsigned partitions) const {
+  Tasks tasks(std::string_view procedure, uint64_t first, uint64_t end, unsigned partitions) const {
     const uint64_t record_bytes = uint64_t{config_.fields} * config_.field_lengths.most;
     const Spans spans{first, end, std::clamp<uint64_t>((1 << 20) / record_bytes, 1, 4096)};
     return spread(procedure, spans, partitions,
@@ -94,17 +93,17 @@ class Ycsb final : public Workload {
   }
 
   // Audits the rows, and adds to `total`.
-  Result<void> count(Inspector& inspector, uint64_t first, uint64_t end, Census& total) const {
-    return inspector.audit("records", pieces("ycsb.audit", first, end, inspector.partitions()),
+  Result<void> count(Inspector& inspector, uint64_t first, uint64_t end, AuditTotals& total) const {
+    return inspector.audit("records", tasks("ycsb.audit", first, end, inspector.partitions()),
                            [&total](uint64_t /*index*/, Reader& figures) {
-                             const auto census = figures.fixed<Census>();
-                             total.rows += census.rows;
-                             total.stamps += census.stamps;
+                             const auto totals = figures.fixed<AuditTotals>();
+                             total.rows += totals.rows;
+                             total.counters += totals.counters;
                            });
   }
 
-  // Returns a number above those of all inserted rows.
-  Result<uint64_t> count_inserted(Inspector& inspector, Census& total) const {
+  // Audits the inserted rows into `total`, and returns a row number above them all.
+  Result<uint64_t> count_inserted(Inspector& inspector, AuditTotals& total) const {
     for (uint64_t first = config_.records;; first += kGap) {
       const uint64_t before = total.rows;
       TACTUS_TRY(count(inspector, first, first + kGap, total));

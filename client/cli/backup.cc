@@ -13,8 +13,8 @@
 namespace tactus::cli {
 namespace {
 
-// Exists while a restore runs, so that half of one is never taken for a whole database, and so
-// that two cannot run at once.
+// The name of a table that exists only while a restore runs. It keeps a half-restored database from
+// being taken for a whole one, and two restores from running at once.
 constexpr std::string_view kUnfinishedMark = "unfinished_restore";
 
 constexpr int kBackupAttempts = 3;
@@ -109,10 +109,10 @@ class Loader {
 
  private:
   Client& client_;
-  std::deque<std::future<Result<void>>> loads_;  // Destroying one waits for it.
+  std::deque<std::future<Result<void>>> loads_;  // A future's destructor waits for its load.
 };
 
-Result<void> load_tables(Client& client, const Descriptor& file, const std::string& path,
+Result<void> load_tables(Client& client, const FileDescriptor& file, const std::string& path,
                          std::vector<std::string>& made) {
   Loader loader(client);
   Progress progress;
@@ -134,9 +134,9 @@ Result<void> drop_tables(Client& client, std::vector<std::string> names) {
   return {};
 }
 
-Result<Descriptor> open_backup(const std::string& path) {
-  Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-  if (!file.valid()) return io_error("read", path);
+Result<FileDescriptor> open_backup(const std::string& path) {
+  FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!file) return io_error("read", path);
   if (lseek(file.get(), 0, SEEK_CUR) >= 0) return file;
   return Error{ErrorCode::kIo, path + " is a pipe, and a backup is read twice; save it as a file"};
 }
@@ -161,13 +161,13 @@ Result<std::string> back_up(Client& client, const std::string& path) {
 }
 
 Result<std::string> check_backup(const std::string& path) {
-  TACTUS_TRY_ASSIGN(const Descriptor file, open_backup(path));
+  TACTUS_TRY_ASSIGN(const FileDescriptor file, open_backup(path));
   TACTUS_TRY_ASSIGN(const BackupTotals totals, read_backup(file, path, {}));
   return fmt::format("{} is intact: {}.\n", path, describe(totals));
 }
 
 Result<std::string> restore(Client& client, const std::string& path) {
-  TACTUS_TRY_ASSIGN(const Descriptor file, open_backup(path));
+  TACTUS_TRY_ASSIGN(const FileDescriptor file, open_backup(path));
   TACTUS_TRY_ASSIGN(const BackupTotals totals, read_backup(file, path, {}));
   TACTUS_TRY_ASSIGN(const std::vector<TableInfo> present, client.tables());
   TACTUS_TRY(refuse_unfinished(present));

@@ -23,14 +23,15 @@ constexpr size_t kMaxBlockBytes = size_t{4} << 20;
 static_assert(kFullBlockBytes + kMaxKeyBytes + kMaxValueBytes + 2 * kMaxVarintBytes <=
               kMaxBlockBytes);
 
-// Seeded with the last block's checksum, so that blocks cannot be dropped, repeated or reordered.
+// A block's checksum is seeded with that of the block before, so that a dropped, repeated or
+// reordered block is detected.
 uint64_t checksum_of(std::string_view bytes, uint64_t previous) {
   return XXH3_64bits_withSeed(bytes.data(), bytes.size(), previous);
 }
 
 class BackupReader {
  public:
-  BackupReader(const Descriptor& file, const std::string& path, const BackupVisitor& visit)
+  BackupReader(const FileDescriptor& file, const std::string& path, const BackupVisitor& visit)
       : file_(file), path_(path), visit_(visit) {}
 
   Result<BackupTotals> read() {
@@ -51,7 +52,7 @@ class BackupReader {
             fmt::format("{} is damaged: {} (at byte {}); use another copy", path_, how, start_)};
   }
 
-  // Fewer only at the end of the file.
+  // Reads `wanted` bytes, or fewer at the end of the file.
   Result<std::string> read_bytes(size_t wanted) {
     std::string bytes(wanted, '\0');
     size_t have = 0;
@@ -135,12 +136,12 @@ class BackupReader {
     return totals_;
   }
 
-  const Descriptor& file_;
+  const FileDescriptor& file_;
   const std::string& path_;
   const BackupVisitor& visit_;
   off_t offset_ = 0;
-  off_t start_ = 0;    // Of the block being read.
-  std::string block_;  // Its head and payload.
+  off_t start_ = 0;    // The offset of the block being read.
+  std::string block_;  // That block's head and payload.
   uint64_t checksum_ = 0;
   BackupTotals totals_;
 };
@@ -202,7 +203,7 @@ Result<void> BackupWriter::write_block(uint8_t kind, std::string_view payload) {
   return file_.append(block.view());
 }
 
-Result<BackupTotals> read_backup(const Descriptor& file, const std::string& path,
+Result<BackupTotals> read_backup(const FileDescriptor& file, const std::string& path,
                                  const BackupVisitor& visit) {
   return BackupReader(file, path, visit).read();
 }

@@ -1,4 +1,4 @@
-// The format of a backup. docs/operations.md describes it byte by byte.
+// The format of a backup. docs/formats.md describes it byte by byte.
 #pragma once
 
 #include <cstdint>
@@ -22,7 +22,7 @@ struct BackupTotals {
   friend bool operator==(const BackupTotals&, const BackupTotals&) = default;
 };
 
-// Nothing appears at the path before finish().
+// Writes a backup. No file appears at the path until finish() succeeds.
 class BackupWriter {
  public:
   static Result<BackupWriter> create(const std::string& path);
@@ -38,7 +38,7 @@ class BackupWriter {
   Result<void> write_block(uint8_t kind, std::string_view payload);
 
   AtomicFile file_;
-  uint64_t checksum_ = 0;  // The last block's.
+  uint64_t checksum_ = 0;  // The checksum of the last block written.
   Buffer rows_;
   size_t rows_in_block_ = 0;
   BackupTotals totals_;
@@ -46,7 +46,8 @@ class BackupWriter {
 
 using BackupRow = std::pair<std::string_view, std::string_view>;
 
-// Either may be empty. Rows belong to the last table, and one run of them fits a transaction.
+// Receives a backup's contents; either function may be empty. Rows belong to the table visited
+// last, and each run of rows is small enough for one transaction.
 struct BackupVisitor {
   std::function<Result<void>(std::string_view name, const TableOptions& options)> table;
   std::function<Result<void>(std::span<const BackupRow> rows)> rows;
@@ -54,7 +55,7 @@ struct BackupVisitor {
 
 // Reads an open file from its start; `path` is for messages. Fails with kCorrupt if a byte has been
 // changed, added or lost, but by then it has visited the blocks before the damage.
-Result<BackupTotals> read_backup(const Descriptor& file, const std::string& path,
+Result<BackupTotals> read_backup(const FileDescriptor& file, const std::string& path,
                                  const BackupVisitor& visit);
 
 }  // namespace tactus::cli

@@ -37,8 +37,8 @@ Result<ClusterFolder> ClusterFolder::open(const std::string& dir, bool create) {
     }
   }
   const std::string lock = path / "run" / "tactus.lock";
-  Descriptor turn(::open(lock.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0644));
-  if (!turn.valid()) return io_error("write", lock);
+  FileDescriptor turn(::open(lock.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0644));
+  if (!turn) return io_error("write", lock);
   if (flock(turn.get(), LOCK_EX | LOCK_NB) != 0) {
     fmt::print(stderr, "waiting for another tactus command that is working on {}\n", dir);
     if (flock(turn.get(), LOCK_EX) != 0) return io_error("lock", lock);

@@ -15,10 +15,11 @@ namespace tactus::cli {
 inline constexpr unsigned kLocalPorts = 50;
 inline constexpr unsigned kMaxLocalNodes = (kLocalPorts - 2) / 3;
 
-// While it lives, no other `tactus` starts, stops or resizes the cluster.
+// Holds the folder's lock, so that no other `tactus` command starts, stops or resizes the cluster
+// while this object lives.
 class ClusterFolder {
  public:
-  // Waits for its turn. Without `create`, fails unless a cluster has been started in the folder.
+  // Waits for the folder's lock. Without `create`, fails unless a cluster has been started there.
   static Result<ClusterFolder> open(const std::string& dir, bool create);
 
   const std::string& dir() const { return dir_; }  // Absolute.
@@ -27,7 +28,8 @@ class ClusterFolder {
 
   Result<Settings> load() const;
 
-  // Each checks the result and only then replaces cluster.toml. change() keeps the user's comments.
+  // write() and change() check the new settings, and only then replace cluster.toml. change() keeps
+  // the user's comments.
   Result<void> write(const std::string& text) const;
   Result<void> change(const Settings& before, const Settings& after) const;
 
@@ -35,13 +37,14 @@ class ClusterFolder {
   std::vector<Daemon> daemons(const Settings& settings) const;
 
  private:
-  ClusterFolder(std::string dir, Descriptor turn) : dir_(std::move(dir)), turn_(std::move(turn)) {}
+  ClusterFolder(std::string dir, FileDescriptor turn)
+      : dir_(std::move(dir)), turn_(std::move(turn)) {}
 
   std::string dir_;
-  Descriptor turn_;
+  FileDescriptor turn_;
 };
 
-// As ClusterFolder::daemons(), for a caller that only looks, and so needs no turn.
+// As ClusterFolder::daemons(), for a caller that changes nothing and so needs no lock.
 std::vector<Daemon> daemons_in(const std::string& dir, const Settings& settings);
 
 // A node on loopback, with the lowest of the cluster's ports that nothing in `settings` has.

@@ -24,13 +24,14 @@ namespace fs = std::filesystem;
 using namespace std::chrono_literals;
 
 constexpr Duration kStopLimit = 20s;
-constexpr off_t kLastWordsBytes = 2048;
+constexpr off_t kLogTailBytes = 2048;
 
-// Zero is a holder in another pid namespace.
+// Returns the pid that holds the file's lock, if any. Zero means a process in another pid
+// namespace.
 std::optional<pid_t> lock_holder(const std::string& path) {
-  const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
   struct flock lock{.l_type = F_WRLCK, .l_whence = SEEK_SET};
-  if (!file.valid() || fcntl(file.get(), F_GETLK, &lock) != 0) return std::nullopt;
+  if (!file || fcntl(file.get(), F_GETLK, &lock) != 0) return std::nullopt;
   if (lock.l_type == F_UNLCK) return std::nullopt;
   return std::max(lock.l_pid, 0);
 }
@@ -40,7 +41,8 @@ std::string beside_this_program(std::string_view name) {
   return fs::read_symlink("/proc/self/exe", unknown).parent_path() / name;
 }
 
-// In the child of a fork, so it calls only what a signal handler may. Returns only on failure.
+// Executes the daemon, and returns only on failure. It runs in the child of a fork, so it calls
+// only async-signal-safe functions.
 void become_daemon(const char* lock_path, int log, char* const* argv) {
   setsid();
   sigset_t none;
@@ -50,7 +52,8 @@ void become_daemon(const char* lock_path, int log, char* const* argv) {
   dup2(log, STDOUT_FILENO);
   dup2(log, STDERR_FILENO);
   dup2(open("/dev/null", O_RDONLY), STDIN_FILENO);
-  // Whoever waits for the end of a pipe that this process inherited must not wait for the daemon.
+  // Close inherited descriptors at the exec. Otherwise a parent that reads a pipe to its end would
+  // wait for as long as the daemon lives.
   if (close_range(3, ~0U, CLOSE_RANGE_CLOEXEC) != 0) {
     for (int fd = 3; fd < 4096; ++fd) fcntl(fd, F_SETFD, FD_CLOEXEC);
   }
@@ -63,7 +66,7 @@ void become_daemon(const char* lock_path, int log, char* const* argv) {
 // A running daemon, held so that a signal cannot reach another process that reuses its pid.
 struct Process {
   const Daemon* daemon;
-  Descriptor handle;
+  FileDescriptor handle;
 
   bool signal(int number) const {
     return syscall(SYS_pidfd_send_signal, handle.get(), number, nullptr, 0) == 0 || errno == ESRCH;
@@ -84,12 +87,13 @@ Result<size_t> stop_kind(std::span<const Daemon> daemons, bool coordinators) {
     if (*pid == 0) {
       return Error{ErrorCode::kIo, daemon.name() + " runs in another container; stop it there"};
     }
-    Descriptor handle(static_cast<int>(syscall(SYS_pidfd_open, *pid, 0)));
-    if (!handle.valid() && errno != ESRCH) return io_error("stop", daemon.name());
+    FileDescriptor handle(static_cast<int>(syscall(SYS_pidfd_open, *pid, 0)));
+    if (!handle && errno != ESRCH) return io_error("stop", daemon.name());
     if (daemon.pid() == pid) running.emplace(*pid, Process{&daemon, std::move(handle)});
   }
   for (const auto& [pid, process] : running) {
-    // SIGTERM would have a node hand its primaries over. SIGCONT is for one that was paused.
+    // Nodes get SIGINT, because SIGTERM would make them hand their primaries over first. SIGCONT
+    // wakes a daemon that was paused.
     if (!process.signal(coordinators ? SIGTERM : SIGINT) || !process.signal(SIGCONT)) {
       return io_error("stop", process.daemon->name());
     }
@@ -148,7 +152,7 @@ std::vector<Daemon> Daemon::ever_started(const std::string& dir) {
 
 std::optional<pid_t> Daemon::pid() const {
   if (const std::optional<pid_t> holder = lock_holder(lock_path())) return holder;
-  // One that was started by hand still holds RocksDB's lock on its data folder.
+  // A daemon that was started by hand has no lock in run/, but holds RocksDB's on its data folder.
   const std::optional<pid_t> holder = lock_holder(data_lock_);
   if (!holder) return std::nullopt;
   const Result<std::string> program = read_text_file(fmt::format("/proc/{}/comm", *holder));
@@ -169,8 +173,9 @@ std::set<std::string> Daemon::outdated_code() const {
 }
 
 Result<void> Daemon::start() {
-  const Descriptor log(open(log_path().c_str(), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0644));
-  if (!log.valid()) return io_error("write", log_path());
+  const FileDescriptor log(
+      open(log_path().c_str(), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0644));
+  if (!log) return io_error("write", log_path());
   log_start_ = lseek(log.get(), 0, SEEK_END);
   const std::string lock = lock_path();
   std::vector<char*> argv;
@@ -178,11 +183,12 @@ Result<void> Daemon::start() {
   for (std::string& word : command_) argv.push_back(word.data());
   argv.push_back(nullptr);
 
-  // The pipe closes at the exec, when the lock is held, or else carries the errno of a failure.
+  // The child reports through a pipe. A successful exec closes it, and the child holds its lock by
+  // then; after a failure the child writes its errno there.
   int ends[2];
   if (pipe2(ends, O_CLOEXEC) != 0) return io_error("start", command_[0]);
-  const Descriptor reader(ends[0]);
-  Descriptor writer(ends[1]);
+  const FileDescriptor reader(ends[0]);
+  FileDescriptor writer(ends[1]);
   const pid_t child = fork();
   if (child < 0) return io_error("start", command_[0]);
   if (child == 0) {
@@ -190,7 +196,7 @@ Result<void> Daemon::start() {
     const int failure = errno;
     _exit(write(writer.get(), &failure, sizeof failure) > 0 ? 1 : 2);
   }
-  writer = Descriptor();
+  writer = FileDescriptor();
   if (int failure = 0; read(reader.get(), &failure, sizeof failure) > 0) {
     waitpid(child, nullptr, 0);
     errno = failure;
@@ -207,13 +213,13 @@ Result<void> Daemon::check_alive() const {
                               ? fmt::format("died ({})", strsignal(WTERMSIG(status)))
                               : fmt::format("stopped with status {}", WEXITSTATUS(status));
   return Error{ErrorCode::kUnavailable,
-               fmt::format("{} {}. The end of {}:\n{}", name_, end, log_path(), last_words())};
+               fmt::format("{} {}. The end of {}:\n{}", name_, end, log_path(), log_tail())};
 }
 
-std::string Daemon::last_words() const {
-  const Descriptor log(open(log_path().c_str(), O_RDONLY | O_CLOEXEC));
-  const off_t from = std::max(log_start_, lseek(log.get(), 0, SEEK_END) - kLastWordsBytes);
-  std::string text(kLastWordsBytes, '\0');
+std::string Daemon::log_tail() const {
+  const FileDescriptor log(open(log_path().c_str(), O_RDONLY | O_CLOEXEC));
+  const off_t from = std::max(log_start_, lseek(log.get(), 0, SEEK_END) - kLogTailBytes);
+  std::string text(kLogTailBytes, '\0');
   text.resize(std::max<ssize_t>(0, pread(log.get(), text.data(), text.size(), from)));
   if (from > log_start_) text.erase(0, text.find('\n') + 1);
   return text.empty() ? "(it wrote nothing)" : std::string(trim(text));

@@ -25,8 +25,8 @@ class Daemon {
                             size_t number, size_t coordinators);
   static Daemon node(const std::string& dir, const NodeSettings& settings, FabricKind fabric);
 
-  // Every daemon that was ever started in the folder, whatever cluster.toml now says. These can
-  // only be found and stopped.
+  // Every daemon that was ever started in the folder, whatever cluster.toml now says. The objects
+  // returned can find and stop their daemons, but not start them.
   static std::vector<Daemon> ever_started(const std::string& dir);
 
   const std::string& name() const { return name_; }  // "coordinator-1" or "node-3".
@@ -34,10 +34,11 @@ class Daemon {
   const std::vector<std::string>& addresses() const { return addresses_; }
   std::string log_path() const { return dir_ + "/logs/" + name_ + ".log"; }
 
-  // Nothing unless it is running.
+  // The daemon's process id, or nothing if it is not running.
   std::optional<pid_t> pid() const;
 
-  // Its program and its plugins, as far as they have been replaced or removed since it loaded them.
+  // The files of the daemon's program and plugins that were replaced or removed after it loaded
+  // them.
   std::set<std::string> outdated_code() const;
 
   // Starts it in a session of its own, so that it outlives this process and its terminal.
@@ -45,26 +46,27 @@ class Daemon {
 
   bool started_here() const { return child_ != 0; }
 
-  // Fails, with the daemon's own last words, if the process that start() made has ended.
+  // Fails, quoting the end of the daemon's log, if the process that start() made has ended.
   Result<void> check_alive() const;
 
  private:
   Daemon(std::string dir, std::string name) : dir_(std::move(dir)), name_(std::move(name)) {}
 
   std::string lock_path() const { return dir_ + "/run/" + name_ + ".lock"; }
-  std::string last_words() const;
+  std::string log_tail() const;
 
   std::string dir_;
   std::string name_;
-  std::string data_lock_;  // RocksDB's, in its data folder; empty if it has none.
+  // RocksDB's lock file in the data folder; empty if there is no such folder.
+  std::string data_lock_;
   std::vector<std::string> addresses_;
   std::vector<std::string> command_;
   pid_t child_ = 0;
   off_t log_start_ = 0;
 };
 
-// Stops the coordinators and then the nodes, so that no node is evicted, and returns how many were
-// running once all have gone. One that does not heed its signal is killed.
+// Stops the coordinators and then the nodes, so that no node is evicted. A daemon that does not
+// stop in time is killed. Returns, once all have ended, how many were running.
 Result<size_t> stop_daemons(std::span<const Daemon> daemons);
 
 }  // namespace tactus::cli

@@ -15,7 +15,7 @@
 #include "client/cli/cluster_folder.h"
 #include "client/cli/up.h"
 #include "common/config/load.h"
-#include "common/config/schema.h"
+#include "common/config/memory_limit.h"
 #include "common/config/suggest.h"
 #include "common/config/text_file.h"
 #include "common/config/units.h"
@@ -30,7 +30,7 @@ using enum Verdict;
 
 using Findings = std::vector<Finding>;
 
-// Empty if the kernel has no such file.
+// Returns the text of a file in /proc or /sys, or "" if the kernel has no such file.
 std::string kernel_value(const std::string& path) {
   const Result<std::string> text = read_text_file(path);
   return text.ok() ? std::string(trim(*text)) : "";
@@ -49,18 +49,6 @@ Finding examine_cores(const DoctorRequest& request, size_t nodes) {
   const std::string fact = fmt::format("{} for {} worker(s)", cores, workers);
   if (workers < cores) return {kOk, "cores", fact};
   return {kWarning, "cores", fact, "for full speed give each worker a core, and keep one spare"};
-}
-
-Finding examine_memory(const DoctorRequest& request, size_t nodes) {
-  const uint64_t limit = memory_limit_in_force(request.cluster);
-  const uint64_t host = memory_limit_in_force({}) / 3 * 4;
-  const std::string fact = fmt::format("{} for {} node(s) with a memory_limit of {}",
-                                       approximate_size(host), nodes, approximate_size(limit));
-  if (nodes * limit <= host) return {kOk, "memory", fact};
-  return {kWarning, "memory", fact,
-          fmt::format("set memory_limit to {} or less, so that writes are refused before the "
-                      "kernel kills a node",
-                      approximate_size(host / 4 * 3 / nodes))};
 }
 
 Finding examine_rtm(const ClusterSettings& cluster) {
@@ -104,30 +92,11 @@ Finding examine_clock() {
       fmt::format("if available_clocksource lists it: echo tsc > {}current_clocksource", folder)};
 }
 
-// A daemon raises its soft limits to the hard ones.
+// Only the hard limit matters, because a daemon raises its soft limits to the hard ones.
 rlim_t hard_limit(int resource) {
   rlimit limit{};
   getrlimit(static_cast<__rlimit_resource>(resource), &limit);
   return limit.rlim_max;
-}
-
-bool may_lock_any_memory() {
-  constexpr unsigned kCapIpcLock = 14;
-  const std::string status = kernel_value("/proc/self/status");
-  const size_t field = status.find("CapEff:");
-  return field != std::string::npos &&
-         (std::strtoull(&status[field + 7], nullptr, 16) >> kCapIpcLock & 1) != 0;
-}
-
-Finding examine_memlock(const ClusterSettings& cluster) {
-  const rlim_t limit = hard_limit(RLIMIT_MEMLOCK);
-  if (limit == RLIM_INFINITY || may_lock_any_memory()) return {kOk, "memlock", "no limit applies"};
-  const uint64_t needed = memory_limit_in_force(cluster) / 4 * 5 + (uint64_t{64} << 20);
-  if (limit >= needed) return {kOk, "memlock", approximate_size(limit)};
-  return {cluster.fabric == FabricKind::kRdma ? kFailure : kNote, "memlock",
-          fmt::format("{}; the rdma fabric pins about {}", approximate_size(limit),
-                      approximate_size(needed)),
-          "for rdma, set LimitMEMLOCK=infinity in the systemd unit, or memlock in limits.conf"};
 }
 
 Finding examine_open_files() {
@@ -163,8 +132,8 @@ Finding examine_rdma_port(const fs::path& port, const std::string& name) {
 // The median of a few appends, each synced as the log is.
 Result<Duration> measure_sync(const std::string& folder) {
   std::string path = folder + "/.tactus-doctor-XXXXXX";
-  const Descriptor file(mkostemp(path.data(), O_CLOEXEC));
-  if (!file.valid()) return io_error("write in", folder);
+  const FileDescriptor file(mkostemp(path.data(), O_CLOEXEC));
+  if (!file) return io_error("write in", folder);
   unlink(path.c_str());
   const std::string page(4096, 'x');
   std::vector<Duration> times(15);
@@ -203,7 +172,7 @@ bool on_one_disk(const std::string& first, const std::string& second) {
 }
 
 // `nodes` is how many keep their data on this folder's disk.
-void examine_disk(const ClusterSettings& cluster, const std::string& folder, size_t nodes,
+void examine_disk(uint64_t memory_limit, const std::string& folder, size_t nodes,
                   Findings& findings) {
   struct statfs disk{};
   if (statfs(folder.c_str(), &disk) != 0) {
@@ -212,8 +181,8 @@ void examine_disk(const ClusterSettings& cluster, const std::string& folder, siz
     return;
   }
   const uint64_t free = disk.f_bavail * disk.f_frsize;
-  // A checkpoint, the one that replaces it, and the log between them.
-  const uint64_t wanted = 3 * nodes * memory_limit_in_force(cluster);
+  // A full node needs room for a checkpoint, the one that replaces it, and the log between them.
+  const uint64_t wanted = 3 * nodes * memory_limit;
   Finding space{kOk, "disk space", fmt::format("{} free in {}", approximate_size(free), folder)};
   if (free < wanted) {
     space.verdict = free < (uint64_t{64} << 20) ? kFailure : kWarning;
@@ -262,7 +231,7 @@ void examine_ports(const std::vector<std::string>& addresses, const std::set<std
                       "or choose other ports"});
 }
 
-// As the daemons would load them. `addresses` are those that they serve with TLS.
+// Loads the credentials as the daemons would. `addresses` are those that they serve with TLS.
 Finding examine_credentials(const ClusterSettings& cluster,
                             std::span<const std::string> addresses) {
   const Result<Gatekeeper> loaded =
@@ -315,6 +284,32 @@ std::vector<Finding> examine_rdma(const std::string& devices, bool needed) {
   return findings;
 }
 
+Finding examine_memory(const HostMemory& host, unsigned nodes, uint64_t limit) {
+  const std::string fact =
+      fmt::format("{}{} for {} node(s) with a memory_limit of {}, which may take {}",
+                  approximate_size(host.usable()),
+                  host.control_group < host.installed ? " in this control group" : "", nodes,
+                  approximate_size(limit), approximate_size(nodes * resident_bound(limit)));
+  if (nodes * resident_bound(limit) <= host.usable()) return {kOk, "memory", fact};
+  if (nodes * resident_bound(kLeastMemoryLimit) > host.usable()) {
+    return {kWarning, "memory", fact, "add memory, or run fewer nodes here"};
+  }
+  return {kWarning, "memory", fact,
+          fmt::format("set memory_limit to \"auto\", or to {} or less, so that writes are refused "
+                      "before the kernel kills a node",
+                      format_size(largest_fitting_limit(host, nodes)))};
+}
+
+Finding examine_memlock(const HostMemory& host, const Settings& settings, uint64_t limit) {
+  if (host.lockable == kNoMemoryLimit) return {kOk, "memlock", "no limit applies"};
+  const uint64_t needed = pinned_bytes(limit, settings);
+  if (host.lockable >= needed) return {kOk, "memlock", approximate_size(host.lockable)};
+  return {settings.cluster.fabric == FabricKind::kRdma ? kFailure : kNote, "memlock",
+          fmt::format("{}; the rdma fabric pins about {}", approximate_size(host.lockable),
+                      approximate_size(needed)),
+          "for rdma, set LimitMEMLOCK=infinity in the systemd unit, or memlock in limits.conf"};
+}
+
 std::vector<Finding> examine_host(const DoctorRequest& request) {
   const ClusterSettings& cluster = request.cluster;
   std::vector<std::string> addresses;
@@ -336,13 +331,18 @@ std::vector<Finding> examine_host(const DoctorRequest& request) {
     return {{kFailure, "ports", "no node in the settings has an address of this host",
              "run this on a node's host, or correct the addresses"}};
   }
+  const HostMemory host = read_host_memory();
+  const Settings settings{.cluster = cluster, .nodes = request.all_nodes};
+  const unsigned sharers =
+      nodes_on_this_host(settings, request.must_be_here ? request.nodes.front().id : NodeId{});
+  const uint64_t limit = memory_limit_in_force(settings, host, sharers);
   Findings findings = {examine_cores(request, nodes),
-                       examine_memory(request, nodes),
+                       examine_memory(host, sharers, limit),
                        examine_huge_pages(cluster),
                        examine_rtm(cluster),
                        examine_clock(),
                        examine_open_files(),
-                       examine_memlock(cluster)};
+                       examine_memlock(host, settings, limit)};
   for (Finding& rdma : examine_rdma("/sys/class/infiniband", cluster.fabric == FabricKind::kRdma)) {
     findings.push_back(std::move(rdma));
   }
@@ -352,7 +352,7 @@ std::vector<Finding> examine_host(const DoctorRequest& request) {
   examine_ports(addresses, request.own_addresses, findings);
   for (const std::string& folder : std::set(folders.begin(), folders.end())) {
     const auto shares = [&folder](const std::string& other) { return on_one_disk(folder, other); };
-    examine_disk(cluster, folder, std::ranges::count_if(folders, shares), findings);
+    examine_disk(limit, folder, std::ranges::count_if(folders, shares), findings);
   }
   return findings;
 }
@@ -368,6 +368,7 @@ Result<DoctorRequest> plan_examination(const std::string& config, unsigned node)
   }
   DoctorRequest request{.cluster = settings.cluster,
                         .nodes = settings.nodes,
+                        .all_nodes = settings.nodes,
                         .must_be_here = node != 0,
                         .own_addresses = std::move(own)};
   if (node == 0) {

@@ -27,10 +27,6 @@ Error io_error(std::string_view action, std::string_view subject) {
   return {ErrorCode::kIo, fmt::format("cannot {} {}: {}", action, subject, std::strerror(errno))};
 }
 
-Descriptor::~Descriptor() {
-  if (valid()) close(fd_);
-}
-
 Result<AtomicFile> AtomicFile::create(const std::string& path, mode_t permissions) {
   std::string target = path;
   if (struct stat old{}; stat(path.c_str(), &old) == 0) {
@@ -40,23 +36,23 @@ Result<AtomicFile> AtomicFile::create(const std::string& path, mode_t permission
     permissions = old.st_mode & ACCESSPERMS;
     std::error_code failed;
     const std::string resolved = std::filesystem::canonical(path, failed);
-    if (!failed) target = resolved;  // A link stays a link.
+    if (!failed) target = resolved;  // Replace the target of a symbolic link, not the link.
   }
   // A file with no name leaves nothing behind if this process is killed. Not every file system has
   // them.
   std::string draft;
-  Descriptor file(open(folder_of(target).c_str(), O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600));
-  if (!file.valid()) {
+  FileDescriptor file(open(folder_of(target).c_str(), O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600));
+  if (!file) {
     draft = target + ".partial-XXXXXX";
-    file = Descriptor(mkostemp(draft.data(), O_CLOEXEC));
+    file = FileDescriptor(mkostemp(draft.data(), O_CLOEXEC));
   }
-  if (!file.valid()) return io_error("write", path);
+  if (!file) return io_error("write", path);
   fchmod(file.get(), permissions);
   return AtomicFile(std::move(target), std::move(draft), std::move(file));
 }
 
 AtomicFile::~AtomicFile() {
-  if (file_.valid() && !draft_.empty()) unlink(draft_.c_str());
+  if (file_ && !draft_.empty()) unlink(draft_.c_str());
 }
 
 Result<void> AtomicFile::append(std::string_view bytes) {
@@ -71,7 +67,7 @@ Result<void> AtomicFile::append(std::string_view bytes) {
 Result<void> AtomicFile::publish() {
   if (fsync(file_.get()) != 0) return io_error("sync", path_);
   if (draft_.empty()) {
-    // A link cannot replace a file, so the draft needs a name for a moment.
+    // linkat() cannot replace a file, so give the draft a temporary name and then rename it.
     const std::string nameless = fmt::format("/proc/self/fd/{}", file_.get());
     const std::string name = fmt::format("{}.partial-{:x}", path_, std::random_device()());
     if (linkat(AT_FDCWD, nameless.c_str(), AT_FDCWD, name.c_str(), AT_SYMLINK_FOLLOW) != 0) {
@@ -80,9 +76,9 @@ Result<void> AtomicFile::publish() {
     draft_ = name;
   }
   if (rename(draft_.c_str(), path_.c_str()) != 0) return io_error("write", path_);
-  file_ = Descriptor();
-  const Descriptor parent(open(folder_of(path_).c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  if (!parent.valid() || fsync(parent.get()) != 0) return io_error("sync the folder of", path_);
+  file_ = FileDescriptor();
+  const FileDescriptor parent(open(folder_of(path_).c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  if (!parent || fsync(parent.get()) != 0) return io_error("sync the folder of", path_);
   return {};
 }
 
@@ -95,7 +91,7 @@ Result<void> check_can_listen(const std::string& address) {
     return Error{ErrorCode::kIo,
                  fmt::format("cannot look up {}: {}", parsed.host, gai_strerror(failure))};
   }
-  const Descriptor probe(socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const FileDescriptor probe(socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
   const int on = 1;
   setsockopt(probe.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
   const int failure = bind(probe.get(), found->ai_addr, found->ai_addrlen) == 0 ? 0 : errno;

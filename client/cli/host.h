@@ -7,30 +7,13 @@
 #include <string_view>
 #include <utility>
 
+#include "common/file_descriptor.h"
 #include "tactus/result.h"
 
 namespace tactus::cli {
 
 // "cannot ACTION SUBJECT: " and what errno says.
 Error io_error(std::string_view action, std::string_view subject);
-
-// Owns a file descriptor; a negative one is none.
-class Descriptor {
- public:
-  explicit Descriptor(int fd = -1) : fd_(fd) {}
-  Descriptor(Descriptor&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
-  Descriptor& operator=(Descriptor&& other) noexcept {
-    std::swap(fd_, other.fd_);
-    return *this;
-  }
-  ~Descriptor();
-
-  int get() const { return fd_; }
-  bool valid() const { return fd_ >= 0; }
-
- private:
-  int fd_;
-};
 
 // A file that appears at its path whole and synced, or not at all.
 class AtomicFile {
@@ -45,12 +28,12 @@ class AtomicFile {
   Result<void> publish();
 
  private:
-  AtomicFile(std::string path, std::string draft, Descriptor file)
+  AtomicFile(std::string path, std::string draft, FileDescriptor file)
       : path_(std::move(path)), draft_(std::move(draft)), file_(std::move(file)) {}
 
   std::string path_;
-  std::string draft_;  // Empty while the file has no name.
-  Descriptor file_;    // None once published.
+  std::string draft_;    // Empty while the file has no name.
+  FileDescriptor file_;  // None once published.
 };
 
 // Whether a daemon could listen on HOST:PORT now. Fails with kUnavailable if it is in use, and with

@@ -20,7 +20,8 @@ Json json_of_bytes(const std::string& bytes) {
   return {{"hex", hex}};
 }
 
-// Prose stays a string, with escapes where it is not UTF-8.
+// Makes a message safe for JSON. Unlike a key or a value, it stays a string, with escapes where it
+// is not UTF-8.
 std::string prose(const std::string& text) { return is_utf8(text) ? text : printable(text); }
 
 Json json_of(const NodeStatus& node) {
@@ -34,6 +35,9 @@ Json json_of(const NodeStatus& node) {
           {"clock_drift_ppm", node.clock_drift_ppm},
           {"clock_error_ns", node.clock_error_ns ? Json(*node.clock_error_ns) : Json()},
           {"memory_bytes", node.memory_bytes},
+          {"memory_limit_bytes", node.memory_limit_bytes},
+          {"resident_bytes", node.resident_bytes},
+          {"memory_by_use", node.memory_by_use},
           {"commits", node.commits},
           {"conflicts", node.conflicts},
           {"messages", node.messages},
@@ -56,6 +60,16 @@ Json json_of(const PartitionStatus& partition) {
   return {{"primary", partition.primary == 0 ? Json() : Json(partition.primary)},
           {"backups", partition.backups},
           {"rebuilding", partition.rebuilding}};
+}
+
+Json json_of(const ClusterWarning& warning) {
+  return {{"kind", prose(warning.kind)},
+          {"node", warning.node == 0 ? Json() : Json(warning.node)},
+          {"message", prose(warning.message)}};
+}
+
+Json json_of(const TableStats& table) {
+  return {{"name", json_of_bytes(table.name)}, {"rows", table.rows}, {"bytes", table.bytes}};
 }
 
 Json json_of(const KeyValue& row) {
@@ -81,6 +95,7 @@ void fill(Json& reply, const ClusterStatus& status) {
   reply["healthy"] = status.healthy;
   reply["serving"] = status.serving;
   reply["problem"] = prose(status.problem);
+  reply["warnings"] = array_of(status.warnings);
   reply["committed_epoch"] = status.committed_epoch;
   reply["view"] = status.view;
   reply["cluster_id"] = status.cluster_id;
@@ -98,6 +113,9 @@ void fill(Json& reply, const Value& value) {
 }
 void fill(Json& reply, const std::vector<KeyValue>& rows) { reply["rows"] = array_of(rows); }
 void fill(Json& reply, const std::vector<TableInfo>& tables) { reply["tables"] = array_of(tables); }
+void fill(Json& reply, const std::vector<TableStats>& tables) {
+  reply["tables"] = array_of(tables);
+}
 void fill(Json& reply, const Help& help) { reply["value"] = help.text; }
 void fill(Json& /*reply*/, Done /*done*/) {}
 

@@ -14,6 +14,7 @@
 #include "client/cli/waiting.h"
 #include "client/cli/words.h"
 #include "common/config/load.h"
+#include "common/config/memory_limit.h"
 #include "common/config/schema.h"
 #include "common/config/suggest.h"
 #include "common/rpc/rpc.h"
@@ -23,11 +24,11 @@ namespace {
 
 using Words = std::vector<std::string>;
 
-constexpr Duration kDefaultPatience = std::chrono::seconds(60);
+constexpr Duration kDefaultWaitLimit = std::chrono::seconds(60);
 
-void add_patience(Command command, Duration& patience) {
-  patience = kDefaultPatience;
-  command.option("--wait", patience, "Give up after this long without progress");
+void add_wait_limit(Command command, Duration& wait_limit) {
+  wait_limit = kDefaultWaitLimit;
+  command.option("--wait", wait_limit, "Give up after this long without progress");
 }
 
 Command::Parser into(std::optional<unsigned>& target, unsigned least, unsigned most) {
@@ -43,7 +44,7 @@ Command::Parser into_setting(Words& assignments, const std::string& key) {
     const auto assigned = assign_setting(trial, assignments.emplace_back(key + "=" + text));
     if (assigned.ok()) return {};
     Error error = assigned.error();
-    const std::string named = key + ": ";  // The flag's name will stand there.
+    const std::string named = key + ": ";  // The flag's name will be printed in its place.
     if (error.message.starts_with(named)) error.message.erase(0, named.size());
     return error;
   };
@@ -73,7 +74,7 @@ void add_up_and_down(Program& program) {
   up.option("--set", settings, "Any setting of cluster.toml; may be repeated")
       .value_name("KEY=VALUE");
   up.flag("--secure", request.secure, "Require TLS, with credentials made in DIR/credentials");
-  add_patience(up, request.patience);
+  add_wait_limit(up, request.wait_limit);
   up.footer(
       "If DIR holds a cluster already, this starts whichever of its daemons are not running.");
   program.on(up, [&] {
@@ -92,7 +93,7 @@ void add_up_and_down(Program& program) {
 // Runs one line of the shell. Its words come as they are, with no escapes.
 int run_words(Program& program, Client& client, const Words& words) {
   std::optional<DelayNotice> notice(client);
-  const Result<Answer> reply = Session(client).run(words);
+  const Result<Answer> reply = Interpreter(client).run(words);
   notice.reset();
   if (reply.ok()) return program.report(program.json() ? as_json(reply) : as_text(*reply));
   if (program.json()) program.report(as_json(reply));
@@ -101,8 +102,8 @@ int run_words(Program& program, Client& client, const Words& words) {
       {error.code, fmt::format("{}: {}", name_of(error.code), printable(error.message))});
 }
 
-// A subcommand whose required arguments follow `verb` in a line of the shell. Returns the place
-// for the words that its other arguments add to the end.
+// Declares a subcommand that runs one line of the shell: `verb`, then the required arguments.
+// Returns a list to which the subcommand's other options add words for the end of that line.
 Words& add_one_liner(Program& program, Command command, Words verb,
                      const std::vector<std::pair<const char*, const char*>>& arguments) {
   auto& words = program.make<Words>() = std::move(verb);
@@ -119,7 +120,7 @@ Words& add_one_liner(Program& program, Command command, Words verb,
   return extra;
 }
 
-// Adds `before` and a whole number to the words.
+// Returns a parser that checks a whole number, and appends `before` and the number to `words`.
 Command::Parser number_after(Words before, Words& words, int64_t least, int64_t most) {
   return [before = std::move(before), &words, least, most](const auto& text) -> Result<void> {
     TACTUS_TRY_ASSIGN(const int64_t number, parse_integer(text, least, most));
@@ -130,7 +131,8 @@ Command::Parser number_after(Words before, Words& words, int64_t least, int64_t 
 }
 
 void add_table_commands(Program& program) {
-  const Command table = program.flags().subcommand("table", "Create, drop and list tables");
+  const Command table =
+      program.flags().subcommand("table", "Create, drop, list and measure tables");
   const Command create = table.subcommand("create", "Create a table");
   Words& options = add_one_liner(program, create, {"table", "create"}, {{"NAME", "Its name"}});
   const auto take_index = [&options](const std::string& kind) -> Result<void> {
@@ -151,6 +153,9 @@ void add_table_commands(Program& program) {
   add_one_liner(program, table.subcommand("drop", "Drop a table and its rows"), {"table", "drop"},
                 {{"NAME", "Its name"}});
   add_one_liner(program, table.subcommand("list", "List the tables"), {"table", "list"}, {});
+  add_one_liner(program,
+                table.subcommand("stats", "Count each table's rows and bytes, in one copy"),
+                {"table", "stats"}, {});
 }
 
 void add_row_commands(Program& program) {
@@ -196,7 +201,7 @@ void add_node_commands(Program& program) {
 
   const Command add = node.subcommand("add", "Add a node, and move partitions to it");
   add.option("ID", request.node, "The node's number", 1, kMaxNodeId).shown_default("");
-  add_patience(add, request.patience);
+  add_wait_limit(add, request.wait_limit);
   add.footer("With --dir this also writes the [[node]] and starts it, and ID may be left out.");
   program.on_cluster(add, [&](Client& client) {
     request.dir = program.dir();
@@ -206,7 +211,7 @@ void add_node_commands(Program& program) {
 
   const Command remove = node.subcommand("remove", "Move a node's partitions away, and forget it");
   remove.option("ID", request.node, "The node's number", 1, kMaxNodeId).required();
-  add_patience(remove, request.patience);
+  add_wait_limit(remove, request.wait_limit);
   remove.footer("With --dir this also takes the [[node]] out of cluster.toml.");
   program.on_cluster(remove, [&](Client& client) {
     request.dir = program.dir();
@@ -229,6 +234,14 @@ void add_backup_commands(Program& program) {
   });
 }
 
+// Returns a comment, so that what `config check` prints is still a settings file.
+std::string explain_automatic_limit(const Settings& settings) {
+  if (settings.cluster.memory_limit != 0) return "";
+  const unsigned nodes = nodes_on_this_host(settings);
+  return fmt::format("\n# With {} node(s) on this host, memory_limit = \"auto\" is {}.\n", nodes,
+                     format_size(memory_limit_in_force(settings, read_host_memory(), nodes)));
+}
+
 void add_config_check(Program& program) {
   auto& file = program.make<std::string>();
   const Command check = program.flags()
@@ -243,7 +256,7 @@ void add_config_check(Program& program) {
     if (file.empty()) file = program.dir() + "/cluster.toml";
     const Result<Settings> settings = load_settings(file);
     if (!settings.ok()) return program.flags().failure(settings.error());
-    return program.report(format_settings(*settings));
+    return program.report(format_settings(*settings) + explain_automatic_limit(*settings));
   });
 }
 
@@ -330,7 +343,7 @@ void add_doctor(Program& program) {
 int main(int argc, char** argv) {
   using namespace tactus::cli;
   std::signal(SIGXFSZ, SIG_IGN);  // A write past the limit then fails like one to a full disk.
-  tactus::adopt_grpc_log(tactus::LogLevel::kDebug);  // The library's own errors say it better.
+  tactus::adopt_grpc_log(tactus::LogLevel::kDebug);  // The client library's own errors are clearer.
   Program program;
   add_up_and_down(program);
   add_one_liner(program, program.flags().subcommand("status", "Show the cluster's health"),

@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "client/cli/session.h"
+#include "client/cli/interpreter.h"
 
 namespace tactus::cli {
 

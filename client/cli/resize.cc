@@ -35,7 +35,7 @@ Result<ClusterStatus> own_status(Client& client, const ClusterFolder& folder,
                            cluster_address(settings), folder.dir())};
 }
 
-// Skips the numbers of removed nodes, whose data folders remain.
+// Returns the lowest free node number. It skips those of removed nodes whose data folders remain.
 Result<unsigned> unused_id(const ClusterFolder& folder, const Settings& settings,
                            const ClusterStatus& status) {
   for (unsigned id = 1; id <= kMaxNodeId; ++id) {
@@ -49,10 +49,11 @@ Result<unsigned> unused_id(const ClusterFolder& folder, const Settings& settings
                "every node number is taken; delete removed nodes' folders"};
 }
 
-// `daemon` is null if the node runs elsewhere.
-Result<void> admit(Client& client, unsigned id, const Daemon* daemon, Duration patience) {
+// Makes the node a member, and waits until the cluster is healthy with it. `daemon` is null if the
+// node runs elsewhere.
+Result<void> admit(Client& client, unsigned id, const Daemon* daemon, Duration wait_limit) {
   bool recorded = false;
-  return wait_for(client, patience, [&](const auto& status) -> Result<std::string> {
+  return wait_for(client, wait_limit, [&](const auto& status) -> Result<std::string> {
     if (daemon != nullptr) TACTUS_TRY(daemon->check_alive());
     if (!status.ok()) return why_unhealthy(status);
     if (!recorded) {
@@ -68,9 +69,9 @@ Result<void> admit(Client& client, unsigned id, const Daemon* daemon, Duration p
   });
 }
 
-Result<void> start_and_admit(Client& client, unsigned id, Daemon& daemon, Duration patience) {
+Result<void> start_and_admit(Client& client, unsigned id, Daemon& daemon, Duration wait_limit) {
   if (!daemon.pid()) TACTUS_TRY(daemon.start());
-  return admit(client, id, &daemon, patience);
+  return admit(client, id, &daemon, wait_limit);
 }
 
 bool may_be_member(Client& client, unsigned id) {
@@ -95,7 +96,12 @@ Result<unsigned> add_local_node(Client& client, const ResizeRequest& request) {
   }
   TACTUS_TRY_ASSIGN(const Settings after, folder.load());
   Daemon daemon = Daemon::node(folder.dir(), *find_settings(after, id), after.cluster.fabric);
-  const Result<void> joined = start_and_admit(client, id, daemon, request.patience);
+  const Result<void> joined = start_and_admit(client, id, daemon, request.wait_limit);
+  if (joined.ok() && !listed && after.cluster.memory_limit == 0) {
+    fmt::print(stderr,
+               "note: the other nodes keep their larger shares of this host's memory until they "
+               "restart\n");
+  }
   if (joined.ok()) return id;
   if (!listed && !may_be_member(client, id)) {
     TACTUS_TRY(stop_daemons({&daemon, 1}));
@@ -106,7 +112,7 @@ Result<unsigned> add_local_node(Client& client, const ResizeRequest& request) {
 
 Result<void> drain(Client& client, const ResizeRequest& request) {
   TACTUS_TRY(client.remove_node(request.node));
-  return wait_for(client, request.patience, [&](const auto& status) -> Result<std::string> {
+  return wait_for(client, request.wait_limit, [&](const auto& status) -> Result<std::string> {
     if (!status.ok() || !status->leader) return why_unhealthy(status);
     if (find_node(*status, request.node) == nullptr) return "";
     return fmt::format("node {} is still a member; {}", request.node, status->problem);
@@ -130,8 +136,8 @@ Result<void> remove_local_node(Client& client, const ResizeRequest& request) {
 Result<std::string> add_node(Client& client, const ResizeRequest& request) {
   unsigned id = request.node;
   if (request.dir.empty()) {
-    TACTUS_TRY(client.status());  // A wrong address should not take all the patience.
-    TACTUS_TRY(admit(client, id, nullptr, request.patience));
+    TACTUS_TRY(client.status());  // Fail at once, not after the wait, if the address is wrong.
+    TACTUS_TRY(admit(client, id, nullptr, request.wait_limit));
   } else {
     TACTUS_TRY_ASSIGN(id, add_local_node(client, request));
   }

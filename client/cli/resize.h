@@ -9,13 +9,15 @@
 namespace tactus::cli {
 
 struct ResizeRequest {
-  unsigned node = 0;  // When adding to a folder, zero takes a number that it has never used.
+  // When adding with `dir`, zero picks a number that the cluster has never used.
+  unsigned node = 0;
   // If set, the command also starts or stops the daemon, and keeps DIR/cluster.toml in step.
   std::string dir;
-  Duration patience{};
+  Duration wait_limit{};
 };
 
-// These return once the partitions have moved. If interrupted, they can be run again.
+// add_node() and remove_node() return once the partitions have moved. If one is interrupted, it can
+// be run again.
 Result<std::string> add_node(Client& client, const ResizeRequest& request);
 Result<std::string> remove_node(Client& client, const ResizeRequest& request);
 

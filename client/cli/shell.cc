@@ -23,10 +23,11 @@ namespace {
 constexpr size_t kMaxLineBytes = size_t{64} << 20;
 constexpr int kHistoryLines = 1000;
 
-// Nothing at the end of the input.
+// One line of input, an error in reading it, or nothing at the end of the input.
 using Line = std::optional<Result<std::string>>;
 
-// A pipe or a file. It reads no further than the line asked for, so another program can converse.
+// Input from a pipe or a file. It never waits for more than the line asked for, so another program
+// can send a command and read its answer before sending the next.
 class Script {
  public:
   Line read(size_t /*depth*/) {
@@ -110,7 +111,8 @@ class Terminal {
   }
 
  private:
-  // So that it drops the line and keeps the transaction. While a command runs it is still a signal.
+  // Reads a line with Ctrl-C as an editing key, which drops the line and keeps the open
+  // transaction. While a command runs, Ctrl-C is still a signal.
   static char* read_with_ctrl_c_as_a_key(const std::string& prompt) {
     termios usual{};
     if (tcgetattr(STDIN_FILENO, &usual) != 0) return readline(prompt.c_str());
@@ -124,7 +126,7 @@ class Terminal {
 
   // Gives the command number `place` among those that begin with `prefix`.
   static char* complete(const char* prefix, int place) {
-    for (const std::string& name : Session::command_names()) {
+    for (const std::string& name : Interpreter::command_names()) {
       if (name.starts_with(prefix) && place-- == 0) return strdup(name.c_str());
     }
     return nullptr;
@@ -133,27 +135,27 @@ class Terminal {
   std::string history_;
 };
 
-Result<Answer> run_line(Session& session, const Result<std::string>& line) {
+Result<Answer> run_line(Interpreter& interpreter, const Result<std::string>& line) {
   TACTUS_TRY(line);
   TACTUS_TRY_ASSIGN(const std::vector<std::string> words, split_words(*line));
-  return session.run(words);
+  return interpreter.run(words);
 }
 
 // Returns how many commands failed.
 template <typename Input>
 Result<size_t> converse(Client& client, Input input, bool json) {
-  Session session(client);
+  Interpreter interpreter(client);
   size_t failures = 0;
-  for (size_t number = 1; const Line line = input.read(session.depth()); ++number) {
+  for (size_t number = 1; const Line line = input.read(interpreter.depth()); ++number) {
     if (line->ok()) {
       const std::string_view text = trim(**line);
       if (text.empty() || text.starts_with('#')) continue;
       if (text == "quit" || text == "exit") break;
     }
-    const size_t depth = session.depth();
+    const size_t depth = interpreter.depth();
     std::optional<DelayNotice> notice;
     if (std::is_same_v<Input, Terminal>) notice.emplace(client);
-    const Result<Answer> reply = run_line(session, *line);
+    const Result<Answer> reply = run_line(interpreter, *line);
     notice.reset();
     failures += reply.ok() ? 0 : 1;
     if (json) {
@@ -164,10 +166,11 @@ Result<size_t> converse(Client& client, Input input, bool json) {
       fmt::print(stderr, "{}{}: {}{}\n",
                  std::is_same_v<Input, Script> ? fmt::format("line {}: ", number) : "",
                  name_of(reply.error().code), printable(reply.error().message),
-                 depth > 0 && session.depth() == 0 ? " (the transaction has ended)" : "");
+                 depth > 0 && interpreter.depth() == 0 ? " (the transaction has ended)" : "");
     }
   }
-  if (session.depth() > 0) fmt::print(stderr, "tactus: the open transaction was not committed\n");
+  if (interpreter.depth() > 0)
+    fmt::print(stderr, "tactus: the open transaction was not committed\n");
   return failures;
 }
 

@@ -62,11 +62,33 @@ Row describe_node(const ClusterStatus& status, const NodeStatus& node) {
           notes};
 }
 
+// Returns a row for each node that has reported, with its uses of memory from the largest down.
+std::string describe_memory(const ClusterStatus& status) {
+  std::vector<Row> rows = {{"NODE", "LIMIT", "RESIDENT", "MEMORY BY USE"}};
+  for (const NodeStatus& node : status.nodes) {
+    if (node.memory_by_use.empty()) continue;
+    std::multimap<uint64_t, std::string, std::greater<>> by_size;
+    for (const auto& [use, bytes] : node.memory_by_use) {
+      if (bytes != 0) by_size.emplace(bytes, printable(use));
+    }
+    std::string uses;
+    for (const auto& [bytes, use] : by_size) {
+      uses += fmt::format("{}{} {}", uses.empty() ? "" : ", ", use, approximate_size(bytes));
+    }
+    rows.push_back({std::to_string(node.id), approximate_size(node.memory_limit_bytes),
+                    approximate_size(node.resident_bytes), uses});
+  }
+  return rows.size() == 1 ? "" : "\n" + in_columns(rows);
+}
+
 std::string text_of(const ClusterStatus& status) {
   std::string text = status.healthy   ? "healthy"
                      : status.serving ? "serving, but degraded"
                                       : "not serving";
   if (!status.problem.empty()) text += ": " + printable(status.problem);
+  for (const ClusterWarning& warning : status.warnings) {
+    text += "\nwarning: " + printable(warning.message);
+  }
   text += fmt::format("\n{} over {}; partitions {}, replicas {}, workers {}; view {}, epoch {}\n\n",
                       status.protocol, status.fabric, status.partitions.size(), status.replicas,
                       status.workers, status.view, status.committed_epoch);
@@ -78,7 +100,16 @@ std::string text_of(const ClusterStatus& status) {
   std::vector<Row> nodes = {{"NODE", "STATE", "ADDRESS", "PID", "PRIMARY", "BACKUP", "MEMORY",
                              "COMMITS", "CONFLICTS", "CLOCK"}};
   for (const NodeStatus& node : status.nodes) nodes.push_back(describe_node(status, node));
-  return text + in_columns(coordinators) + "\n" + in_columns(nodes);
+  return text + in_columns(coordinators) + "\n" + in_columns(nodes) + describe_memory(status);
+}
+
+std::string text_of(const std::vector<TableStats>& tables) {
+  std::vector<Row> rows = {{"TABLE", "ROWS", "BYTES"}};
+  for (const TableStats& table : tables) {
+    rows.push_back(
+        {as_word(table.name), std::to_string(table.rows), approximate_size(table.bytes)});
+  }
+  return in_columns(rows);
 }
 
 std::string text_of(const std::vector<TableInfo>& tables) {

@@ -39,7 +39,7 @@ Result<void> apply_assignments(const UpRequest& request, ClusterSettings& cluste
   return {};
 }
 
-// With paths relative to the folder, so that it can be moved.
+// Returns the settings of a new cluster. Their paths are relative, so that the folder can be moved.
 Result<Settings> plan_new_cluster(const UpRequest& request) {
   const unsigned nodes = request.nodes.value_or(kDefaultNodes);
   Settings settings;
@@ -104,7 +104,8 @@ Result<void> check_ports(const Daemon& daemon) {
   return {};
 }
 
-// Also catches a daemon that was still dying, and holding its lock, when it was last looked at.
+// Starts the daemons that are not running, and fails if one that it started has died. Callers
+// repeat it, because a daemon that held its lock a moment ago may only have been slow to exit.
 Result<void> keep_running(std::span<Daemon> daemons) {
   for (Daemon& daemon : daemons) {
     TACTUS_TRY(daemon.check_alive());
@@ -127,7 +128,8 @@ std::string why_not_ours(const Result<ClusterStatus>& status, std::span<const Da
   return "this folder's coordinator has not answered yet";
 }
 
-// The coordinator may still be showing the process that one of these has replaced.
+// Says which node has yet to join, or returns "". It compares pids, because the coordinator may
+// still be showing a node's previous process.
 std::string why_not_joined(const ClusterStatus& status, const Settings& settings,
                            std::span<const Daemon> nodes) {
   for (size_t i = 0; i < nodes.size(); ++i) {
@@ -138,7 +140,7 @@ std::string why_not_joined(const ClusterStatus& status, const Settings& settings
   return "";
 }
 
-Result<void> start_cluster(const ClusterFolder& folder, Duration patience) {
+Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit) {
   TACTUS_TRY_ASSIGN(const Settings settings, folder.load());
   std::vector<Daemon> daemons = folder.daemons(settings);
   for (const Daemon& daemon : daemons) {
@@ -157,20 +159,22 @@ Result<void> start_cluster(const ClusterFolder& folder, Duration patience) {
                                                     .timeout = 1s,
                                                     .credentials = credentials}));
 
-  // No node starts before the port is known to be ours: it could join a stranger's cluster.
-  TACTUS_TRY(wait_for(client, patience, [&](const auto& status) -> Result<std::string> {
+  // Start no node until the coordinator that answers is known to be this folder's. Otherwise a node
+  // could join another cluster on the same port.
+  TACTUS_TRY(wait_for(client, wait_limit, [&](const auto& status) -> Result<std::string> {
     TACTUS_TRY(keep_running(coordinators));
     return why_not_ours(status, coordinators);
   }));
-  return wait_for(client, patience, [&](const auto& status) -> Result<std::string> {
+  return wait_for(client, wait_limit, [&](const auto& status) -> Result<std::string> {
     TACTUS_TRY(keep_running(daemons));
     const std::string obstacle = why_unhealthy(status);
     return obstacle.empty() ? why_not_joined(*status, settings, nodes) : obstacle;
   });
 }
 
-// Undoes a first start that failed, but for its logs, so that other flags can be tried.
-Result<void> start_new(const ClusterFolder& folder, const Settings& plan, Duration patience) {
+// Starts a new cluster. If that fails, it removes all that it made except the logs, so that other
+// flags can be tried.
+Result<void> start_new(const ClusterFolder& folder, const Settings& plan, Duration wait_limit) {
   std::vector<fs::path> made = {folder.config_path()};
   std::error_code ignored;
   const auto will_make = [&](const std::string& data_dir) {
@@ -181,7 +185,7 @@ Result<void> start_new(const ClusterFolder& folder, const Settings& plan, Durati
   for (const NodeSettings& node : plan.nodes) will_make(node.data_dir);
 
   TACTUS_TRY(folder.write(format_commented_settings(plan)));
-  Result<void> started = start_cluster(folder, patience);
+  Result<void> started = start_cluster(folder, wait_limit);
   if (started.ok()) return {};
   TACTUS_TRY(stop_daemons(Daemon::ever_started(folder.dir())));
   for (const fs::path& path : made) fs::remove_all(path, ignored);
@@ -190,7 +194,7 @@ Result<void> start_new(const ClusterFolder& folder, const Settings& plan, Durati
 
 // Puts the old settings back if the cluster does not start with the new ones.
 Result<void> start_changed(const ClusterFolder& folder, const Settings& stored,
-                           const Settings& wanted, Duration patience) {
+                           const Settings& wanted, Duration wait_limit) {
   const std::vector<Daemon> daemons = folder.daemons(stored);
   for (const Daemon& daemon : daemons) {
     if (!daemon.pid()) continue;
@@ -199,14 +203,15 @@ Result<void> start_changed(const ClusterFolder& folder, const Settings& stored,
   }
   TACTUS_TRY_ASSIGN(const std::string old_text, read_text_file(folder.config_path()));
   TACTUS_TRY(folder.change(stored, wanted));
-  Result<void> started = start_cluster(folder, patience);
+  Result<void> started = start_cluster(folder, wait_limit);
   if (started.ok()) return {};
   TACTUS_TRY(stop_daemons(daemons));
   TACTUS_TRY(folder.write(old_text));
   return started;
 }
 
-// What the host or a stored file refuses is no mistake in the request.
+// Turns any error into kUnavailable, so that a problem with the host or with a stored file is not
+// reported as wrong usage.
 template <typename T>
 Result<T> as_failure(Result<T> result) {
   if (result.ok()) return result;
@@ -221,17 +226,17 @@ Result<void> start(const ClusterFolder& folder, const UpRequest& request) {
       return refusal("{} is gone, but {} still runs; put it back, or run 'tactus down'",
                      folder.config_path(), daemon.name());
     }
-    return as_failure(start_new(folder, plan, request.patience));
+    return as_failure(start_new(folder, plan, request.wait_limit));
   }
   TACTUS_TRY_ASSIGN(const Settings stored, as_failure(folder.load()));
   TACTUS_TRY_ASSIGN(const Settings wanted, plan_change(folder, stored, request));
   if (format_settings(wanted) == format_settings(stored)) {
-    return as_failure(start_cluster(folder, request.patience));
+    return as_failure(start_cluster(folder, request.wait_limit));
   }
-  return as_failure(start_changed(folder, stored, wanted, request.patience));
+  return as_failure(start_changed(folder, stored, wanted, request.wait_limit));
 }
 
-// As one word of a command that the user may paste.
+// Quotes a word, if necessary, for a shell command that the user may paste.
 std::string for_sh(std::string_view word) {
   const auto is_plain = [](unsigned char letter) {
     return std::isalnum(letter) != 0 ||
@@ -265,7 +270,8 @@ std::string describe_running(const ClusterFolder& folder, const Settings& settin
   return text;
 }
 
-// Whoever has just rebuilt a plugin would otherwise take "healthy" to mean that it is loaded.
+// Warns if a program or plugin has changed on disk. Whoever has just rebuilt a plugin would
+// otherwise take "healthy" to mean that the new one is loaded.
 void warn_of_outdated_code(const ClusterFolder& folder, const Settings& settings) {
   std::set<std::string> files;
   for (const Daemon& daemon : folder.daemons(settings)) files.merge(daemon.outdated_code());

@@ -20,7 +20,7 @@ struct UpRequest {
   std::optional<unsigned> port;
   std::vector<std::string> assignments;  // KEY=VALUE.
   bool secure = false;
-  Duration patience{};
+  Duration wait_limit{};
 };
 
 // Fails with kInvalidArgument if, and only if, the request itself is wrong.

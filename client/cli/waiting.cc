@@ -30,10 +30,10 @@ std::string progress_of(const Result<ClusterStatus>& status) {
 
 }  // namespace
 
-Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacle) {
+Result<void> wait_for(Client& client, Duration wait_limit, const Obstacle& obstacle) {
   Instant last_progress = host_clock().now();
   Instant last_report = last_progress;
-  std::set<std::string> seen;  // So that going round in circles is not taken for progress.
+  std::set<std::string> seen;  // A report that was seen before does not count as progress.
   std::string reported;
   for (Duration pause = 5ms;; pause = std::min(pause * 5 / 4, kLongestPause)) {
     const Result<ClusterStatus> status = client.status();
@@ -43,9 +43,9 @@ Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacl
     const Instant now = host_clock().now();
     const std::string progress = progress_of(status);
     if (seen.insert(progress).second) last_progress = now;
-    if (now - last_progress > patience) {
+    if (now - last_progress > wait_limit) {
       return Error{ErrorCode::kUnavailable,
-                   fmt::format("gave up after {} without progress: {}", format_duration(patience),
+                   fmt::format("gave up after {} without progress: {}", format_duration(wait_limit),
                                printable(missing))};
     }
     if (now - last_report >= kReportInterval && missing + progress != reported) {

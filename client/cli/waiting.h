@@ -10,14 +10,16 @@
 
 namespace tactus::cli {
 
-// Empty once the state is reached; otherwise what is still missing. An error ends the wait.
+// Tests a status for the state that is awaited. It returns "" once that is reached, and otherwise
+// says what is still missing. An error ends the wait.
 using Obstacle = std::function<Result<std::string>(const Result<ClusterStatus>& status)>;
 
-// Gives up, with the last obstacle, once no node has reported any progress for `patience`.
-Result<void> wait_for(Client& client, Duration patience, const Obstacle& obstacle);
+// Polls the status until there is no obstacle. Fails, with the last obstacle, once no node has
+// reported any progress for `wait_limit`.
+Result<void> wait_for(Client& client, Duration wait_limit, const Obstacle& obstacle);
 
-// A call waits until its deadline for a cluster that is away. If this object lives for a second and
-// the cluster cannot serve, it says why on standard error.
+// Explains a slow call, which would otherwise wait in silence until its deadline. If this object
+// lives for a second and the cluster cannot serve, it says why on standard error.
 class DelayNotice {
  public:
   explicit DelayNotice(Client& client);
@@ -26,7 +28,7 @@ class DelayNotice {
   std::jthread watcher_;
 };
 
-// The obstacle to being healthy.
+// Says why the cluster is not healthy, or returns "" if it is.
 std::string why_unhealthy(const Result<ClusterStatus>& status);
 
 // Null if the node is no member.

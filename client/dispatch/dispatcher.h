@@ -1,37 +1,21 @@
-// Takes each call to the primary of its home and brings back its outcome, through broken streams
-// and failovers, by its deadline.
+// Runs a DispatchCore for an application: on a thread, over gRPC, and within the client's bounds.
 #pragma once
 
 #include <condition_variable>
-#include <deque>
-#include <map>
 #include <memory>
 #include <mutex>
 #include <thread>
-#include <utility>
-#include <vector>
 
-#include "client/dispatch/cluster_map.h"
 #include "client/dispatch/cluster_watcher.h"
-#include "client/dispatch/pending_call.h"
-#include "client/interactive/caller.h"
-#include "client/rpc/node_streams.h"
+#include "client/dispatch/core.h"
 #include "tactus/client.h"
 
 namespace tactus {
 
-struct Request {
-  wire::CallKind kind = wire::CallKind::kRun;
-  std::string_view procedure;
-  CallArgs::Span args;
-  const CallOptions& options;
-  ReadPoint at;
-};
-
 // Thread-safe. A caller writes its own call if the stream is idle, so a lone call changes threads
 // only for its reply; otherwise it joins the next batch. All else happens on the dispatcher's
 // thread.
-class CallDispatcher {
+class CallDispatcher final : private DispatchHost {
  public:
   CallDispatcher(const ClientOptions& options, Coordinators& coordinators,
                  const Credentials& credentials);
@@ -45,74 +29,29 @@ class CallDispatcher {
   // Runs `use(ClusterMap&)` under the lock.
   auto with_map(auto&& use) {
     const std::lock_guard lock(mutex_);
-    return use(map_);
+    return use(core_.map());
   }
 
  private:
   using Lock = std::unique_lock<std::mutex>;
 
-  // Another client may have created a table again, with another partitioning.
-  static constexpr Duration kCatalogueLife = std::chrono::seconds(10);
-
-  // The way to one node.
-  struct Link {
-    std::shared_ptr<NodeStream> stream;
-    std::string address;
-    uint32_t pid = 0;
-    bool writable = false;
-    Instant reopen_at;
-    std::deque<uint64_t> queue;  // Ids; those of calls that have moved on are skipped.
-    Buffer batch;                // Kept for its memory.
-  };
-
-  // Submission (dispatcher.cc).
   Result<void> admit(Lock& lock, const Request& request, size_t bytes, Instant deadline);
-  PendingCall& enter(const Request& request, ReplyCallback done, Instant now, Instant deadline);
-  bool settle_home(PendingCall& call);
-  Link* route(PendingCall& call);
-  void flush(Lock& lock, Link& link, Instant now);
-  void finish(PendingCall& call, Reply reply);
-  void sweep_by(Instant when);
-
-  // The dispatcher's thread (dispatcher_loop.cc).
   void run();
-  void handle(const StreamEvent& event, Instant now);
-  void on_reply(const wire::Reply& reply, Instant now);
-  void on_status(Result<ClusterStatus> status, Instant now);
-  void close_link(uint32_t node, std::string_view reason, Instant now);
-  void retry_later(PendingCall& call, std::string problem, Instant now);
-  void lose_copy(PendingCall& call, std::string problem, Instant now);
-  void fail_all(std::string_view cause);
-  void deny_parked(const Error& denial);
-  void sweep(Instant now);
-  void fetch_catalogue(Instant now);
-  void run_callbacks(Lock& lock);
-  void open_links(Instant now);
-  std::string why_waiting(const PendingCall& call) const;
+
+  // The core calls these with `mutex_` held.
+  std::shared_ptr<NodeStream> open(const std::string& address) override;
+  void refresh_status() override;
+  void wake() override;
+  void write(NodeStream& stream, std::string_view batch) override;
+  void run_callbacks(std::vector<FinishedCall>& calls) override;
 
   const ClientOptions options_;
   const std::unique_ptr<NodeStreams> streams_;
 
-  std::mutex mutex_;
+  std::mutex mutex_;                  // Guards `core_` and `stopping_`.
   std::condition_variable progress_;  // Calls have ended.
-  ClusterMap map_;
-  CallTable calls_;
-  size_t bytes_in_flight_ = 0;
-  size_t releases_in_flight_ = 0;
-  std::map<uint32_t, Link> links_;  // By node; never erased.
-  Instant next_sweep_ = kNever;
+  DispatchCore core_;
   bool stopping_ = false;
-
-  std::optional<Result<ClusterStatus>> fresh_status_;
-  std::string coordinator_problem_ = "no coordinator has answered";
-  uint64_t catalogue_fetches_begun_ = 0;
-  uint64_t catalogue_fetches_ended_ = 0;
-  Instant catalogue_expiry_ = host_clock().now() + kCatalogueLife;
-
-  std::vector<std::pair<ReplyCallback, Reply>> finished_;
-  std::vector<std::pair<ReplyCallback, Reply>> reporting_;  // The dispatcher's thread's own.
-  bool callbacks_running_ = false;
-  std::vector<std::string_view> encoded_replies_;
 
   std::unique_ptr<ClusterWatcher> watcher_;
   std::thread thread_;

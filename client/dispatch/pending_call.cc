@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <limits>
-#include <random>
 
 #include "common/log.h"
 
@@ -14,11 +13,6 @@ using namespace std::chrono_literals;
 constexpr Duration kLongestBackOff = 50ms;
 constexpr Duration kLongestReplyAllowance = 250ms;
 constexpr size_t kKeptBodyBytes = 1024;
-
-uint64_t random_client_id() {
-  std::random_device device;
-  return std::uniform_int_distribution<uint64_t>(1)(device);
-}
 
 // The end of a call's time is kept for the answer to come back. A copy in flight at the deadline
 // has an unknown outcome, which is worse than a sure failure a little sooner.
@@ -49,8 +43,8 @@ bool PendingCall::lose_copy() {
   return delivery != Delivery::kAtMostOnce;
 }
 
-void PendingCall::back_off(Instant now) {
-  retry_at = now + std::min<Duration>(500us * (1 << failed_tries), kLongestBackOff);
+void PendingCall::back_off(Instant now, Duration first_pause) {
+  retry_at = now + std::min<Duration>(first_pause * (1 << failed_tries), kLongestBackOff);
   if (failed_tries < 10) ++failed_tries;
   if (!may_have_run && retry_at > deadline - reply_allowance(*this)) retry_at = kNever;
 }
@@ -70,8 +64,6 @@ Error PendingCall::failure(std::string_view cause) const {
   return {ErrorCode::kUnavailable, fmt::format("the call had no effect: {}", cause)};
 }
 
-CallTable::CallTable() : client_(random_client_id()) {}
-
 PendingCall& CallTable::acquire() {
   if (free_.empty()) {
     free_.push_back(static_cast<uint32_t>(calls_.size()));
@@ -84,9 +76,12 @@ PendingCall& CallTable::acquire() {
 }
 
 void CallTable::release(PendingCall& call) {
-  if (call.header.identity.client != 0) {
-    slots_[*call.header.home].free.push_back(call.header.identity.slot);
+  if (call.header.identity.client != 0 && call.header.kind != wire::CallKind::kReleaseOutcomes) {
+    Slots& slots = slots_[*call.header.home];
+    slots.free.push_back(call.header.identity.slot);
+    if (call.unanswered_copies > 0) slots.has_lost_copy[call.header.identity.slot] = true;
   }
+  call.unanswered_copies = 0;
   call.state = PendingCall::State::kFree;
   call.may_have_run = false;
   call.failed_tries = 0;
@@ -104,6 +99,12 @@ PendingCall* CallTable::find(uint64_t id, PendingCall::State state) {
   return call.header.id == id && call.state == state ? &call : nullptr;
 }
 
+std::vector<uint32_t> CallTable::releasable_slots(uint32_t home) const {
+  std::vector<uint32_t> slots = slots_[home].free;
+  std::erase_if(slots, [&](uint32_t slot) { return slots_[home].has_lost_copy[slot]; });
+  return slots;
+}
+
 void CallTable::identify(PendingCall& call) {
   wire::Identity& identity = call.header.identity;
   identity.sequence = ++last_sequence_;
@@ -111,7 +112,10 @@ void CallTable::identify(PendingCall& call) {
   identity.client = client_;
   if (slots_.size() <= *call.header.home) slots_.resize(size_t{*call.header.home} + 1);
   Slots& slots = slots_[*call.header.home];
-  if (slots.free.empty()) slots.free.push_back(slots.created++);
+  if (slots.free.empty()) {
+    slots.free.push_back(static_cast<uint32_t>(slots.has_lost_copy.size()));
+    slots.has_lost_copy.push_back(false);
+  }
   identity.slot = slots.free.back();
   slots.free.pop_back();
 }

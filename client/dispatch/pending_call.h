@@ -35,8 +35,8 @@ struct PendingCall {
   // The copy that was sent will not be answered. Returns false if no other may be sent.
   bool lose_copy();
 
-  // When to send it again, after a failed try.
-  void back_off(Instant now);
+  // Sets `retry_at` after a failed try. The pause doubles with each try.
+  void back_off(Instant now, Duration first_pause);
 
   // How long the node may take, so that its answer comes before the deadline.
   uint64_t node_timeout_ms(Instant now) const;
@@ -48,6 +48,7 @@ struct PendingCall {
   Delivery delivery = Delivery::kExactlyOnce;
   bool may_have_run = false;  // A copy that is no longer awaited may have run, or may yet.
   uint8_t failed_tries = 0;
+  uint32_t unanswered_copies = 0;
   uint32_t index = 0;  // In its CallTable.
   uint32_t node = 0;
   uint32_t chosen_node = 0;  // If set, the node to use, and the call has no home.
@@ -73,7 +74,7 @@ class CallTable {
  public:
   static constexpr size_t kCapacity = size_t{1} << 24;
 
-  CallTable();
+  explicit CallTable(uint64_t client) : client_(client) {}
 
   PendingCall& acquire();
   void release(PendingCall& call);
@@ -87,6 +88,15 @@ class CallTable {
   // Gives a call that has a home the identity of a call that was never sent.
   void identify(PendingCall& call);
 
+  // The home's free slots whose outcomes no copy of a call can still ask for.
+  std::vector<uint32_t> releasable_slots(uint32_t home) const;
+  uint32_t homes() const { return static_cast<uint32_t>(slots_.size()); }  // Above all in use.
+
+  // Covers every call so far, and none that comes later.
+  wire::Identity identity_of_release() const {
+    return {.client = client_, .sequence = last_sequence_};
+  }
+
   // Free ones included. Their addresses are stable.
   size_t places() const { return calls_.size(); }
   PendingCall& at(size_t index) { return calls_[index]; }
@@ -98,7 +108,9 @@ class CallTable {
   // those rows few and in cache.
   struct Slots {
     std::vector<uint32_t> free;
-    uint32_t created = 0;
+    // For each slot, whether a copy was sent in it and never answered. That copy may arrive at any
+    // time, and only the slot's outcome keeps it from running.
+    std::vector<bool> has_lost_copy;
   };
 
   std::deque<PendingCall> calls_;

@@ -27,14 +27,15 @@ struct ReadPoint {
 
 class Caller {
  public:
-  // These three wait for their answers.
+  // call(), open_snapshot() and check_table() wait for their answers.
   virtual Reply call(std::string_view procedure, CallArgs args, const CallOptions& options,
                      ReadPoint at) = 0;
   virtual Result<OpenSnapshot> open_snapshot(Timeout timeout) = 0;
-  // Lets a buffered write fail early; the commit checks again.
+  // Fails if there is no such table, so that a buffered write can fail early. The commit checks
+  // again.
   virtual Result<void> check_table(const Table& /*table*/, Timeout /*timeout*/) { return {}; }
 
-  // Does not wait.
+  // Sends the release and does not wait for an answer.
   virtual void release_snapshot(OpenSnapshot snapshot) = 0;
 
  protected:
@@ -67,7 +68,7 @@ inline Error malformed_reply(std::string_view procedure) {
                                    " is malformed; check that client and node versions match"};
 }
 
-// The result of a built-in procedure, which refers to `reply`.
+// Decodes the result of a built-in procedure. The message refers to the bytes of `reply`.
 template <typename Message>
 Result<Message> decode_result(std::string_view procedure, const Reply& reply) {
   TACTUS_TRY(reply);

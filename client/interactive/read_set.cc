@@ -53,7 +53,8 @@ const std::optional<std::string>* ReadSet::remembered(std::string_view table,
   return found == reads->second.values.end() ? nullptr : &found->second;
 }
 
-// The first committer wins, except that additions to a row that was not read commute.
+// Snapshot isolation: the first committer wins, so each written row must be unchanged. A row that
+// was only added to and never read is exempt, because additions commute.
 void ReadSet::require_written_rows_unchanged(const WriteBuffer::Rows& rows,
                                              wire::TableCommit& commit) const {
   const auto found = tables_.find(commit.table);

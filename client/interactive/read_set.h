@@ -28,7 +28,8 @@ class ReadSet {
   // What an earlier get found, if reading again would find the same; otherwise null.
   const std::optional<std::string>* remembered(std::string_view table, std::string_view key) const;
 
-  // The request that commits `writes` at this level. It refers to both objects.
+  // Builds the request that commits `writes` at this isolation level. It refers to the bytes of
+  // `writes` and of this object.
   wire::CommitRequest commit_request(const WriteBuffer& writes, uint64_t snapshot) const;
 
  private:

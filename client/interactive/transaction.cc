@@ -35,7 +35,8 @@ class Transaction::State {
         Error{ErrorCode::kInvalidArgument, "the transaction has ended; begin another"});
   }
 
-  // Shared, because a scan's visitor may end the transaction under it.
+  // Returns the workspace, or throws if the transaction has ended. The pointer is shared, because a
+  // scan's visitor may end the transaction while the scan still uses the workspace.
   std::shared_ptr<Workspace> open() const {
     if (Result<void> is_open = require_open(); !is_open.ok()) throw Failure(is_open.error());
     return workspace;
@@ -63,7 +64,8 @@ class Transaction::State {
 Result<Transaction> Transaction::begin(Caller& caller, const TransactionOptions& options) {
   auto state = std::make_unique<State>();
   state->workspace = std::make_shared<Workspace>(caller, options);
-  // This level compares its writes with the moment at which it began, even if it reads nothing.
+  // Snapshot isolation validates writes against the moment of begin(), even if nothing is read, so
+  // its snapshot is opened now.
   if (options.isolation == Isolation::kSnapshot) TACTUS_TRY(state->workspace->take_snapshot());
   return Transaction(std::move(state));
 }

@@ -37,7 +37,7 @@ class Workspace::Scan {
   Scan(const Scan&) = delete;
   Scan& operator=(const Scan&) = delete;
 
-  // However it ends, the keys that it has passed count as read.
+  // Adds the range that the scan has covered to the read set, however the scan ended.
   ~Scan() {
     ReadSet& reads = workspace_.reads_;
     if (reached_end_) {
@@ -65,7 +65,7 @@ class Workspace::Scan {
       more = page.more || page.rows.size() >= rest.limit;
       page_rows = page.more ? rows_after_full_page(page.rows.size()) : 2 * page.rows.size();
       if (reading.epoch == 0 && (page.more || (more && written_rows() > 0))) {
-        TACTUS_TRY(workspace_.pin(reading));
+        TACTUS_TRY(workspace_.open_own_snapshot(reading));
         continue;
       }
       workspace_.reads_.note_table(table_.name(), page.table_id);
@@ -83,7 +83,8 @@ class Workspace::Scan {
     return rows == nullptr ? 0 : rows->size();
   }
 
-  // With some to spare, as the transaction may have deleted them.
+  // Returns how many rows to ask for: those still wanted, and some to spare, as the transaction may
+  // have deleted some of the stored rows.
   size_t rows_to_fetch() const {
     const size_t wanted = range_.limit - visited_;
     return std::max(wanted, wanted + std::min(written_rows(), kMaxSpareRows));
@@ -160,7 +161,7 @@ Result<Workspace::Reading> Workspace::start_reading() {
   return Reading{.epoch = snapshot_->epoch()};
 }
 
-Result<void> Workspace::pin(Reading& reading) {
+Result<void> Workspace::open_own_snapshot(Reading& reading) {
   TACTUS_TRY_ASSIGN(reading.own_snapshot, SnapshotLease::open(caller_, options_.timeout));
   reading.epoch = reading.own_snapshot->epoch();
   return {};
@@ -192,7 +193,7 @@ Result<std::vector<std::optional<std::string>>> Workspace::fetch(std::span<const
     page_rows =
         std::min(rows < asked.size() ? rows_after_full_page(rows) : 2 * rows, kKeysPerRequest);
     if (reading.epoch == 0 && page.items.size() < lookups.size()) {
-      TACTUS_TRY(pin(reading));
+      TACTUS_TRY(open_own_snapshot(reading));
       continue;
     }
     for (size_t i = 0; i < page.items.size(); ++i) {
@@ -247,7 +248,8 @@ Result<void> Workspace::write(const Table& table, std::string_view key, Buffered
 }
 
 Result<uint64_t> Workspace::commit() {
-  // Its reads were of one committed state, in which it can be placed with no validation.
+  // A transaction that wrote nothing needs no validation. It is ordered at the committed state that
+  // it read.
   if (writes_.tables().empty()) return last_read_epoch_;
 
   const auto& [table, rows] = *writes_.tables().begin();

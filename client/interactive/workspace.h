@@ -19,7 +19,8 @@ class Workspace {
   Workspace(Caller& caller, const TransactionOptions& options)
       : caller_(caller), options_(options), reads_(options.isolation) {}
 
-  // Opens the snapshot, if that has not happened. Otherwise the first read does.
+  // Opens the transaction's snapshot, unless it is open. If this is not called, the first read does
+  // it.
   Result<void> take_snapshot();
 
   Result<std::vector<std::optional<std::string>>> get(std::span<const Lookup> lookups);
@@ -28,7 +29,8 @@ class Workspace {
 
   WriteBuffer& writes() { return writes_; }
 
-  // Returns the epoch that it took effect in, or that it read if it wrote nothing.
+  // Commits, and returns the epoch that the writes took effect in, or that was read if there were
+  // none.
   Result<uint64_t> commit();
 
  private:
@@ -42,7 +44,7 @@ class Workspace {
   };
 
   Result<Reading> start_reading();
-  Result<void> pin(Reading& reading);
+  Result<void> open_own_snapshot(Reading& reading);
   Reply read_page(const Reading& reading, std::string_view procedure, const Buffer& request,
                   const Home& home);
   Result<std::vector<std::optional<std::string>>> fetch(std::span<const Lookup> lookups);

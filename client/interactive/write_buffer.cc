@@ -80,7 +80,8 @@ Result<PendingRow> combine(std::string_view key, const PendingRow* earlier, Buff
       TACTUS_TRY(apply(key, change, value));
       change = {value ? WriteKind::kPut : WriteKind::kDelete, std::move(value).value_or("")};
     }
-    // Only a row's first write can require that no row is stored.
+    // The combined write is an insert, which requires that no row is stored, only if the first
+    // write to the row was one.
     if (change.kind != WriteKind::kDelete) {
       const bool inserted = earlier->changes.front().kind == WriteKind::kInsert;
       change.kind = inserted ? WriteKind::kInsert : WriteKind::kPut;

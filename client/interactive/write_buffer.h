@@ -42,7 +42,8 @@ class WriteBuffer {
   // Fails, changing nothing, if the change does not suit an earlier one or passes kMaxWriteBytes.
   Result<void> write(std::string_view table, std::string_view key, BufferedChange change);
 
-  // Null if there is none. Valid until the buffer changes.
+  // rows_of() and find() return null if nothing is buffered. A result is valid until the next
+  // change.
   const Rows* rows_of(std::string_view table) const;
   const PendingRow* find(std::string_view table, std::string_view key) const;
 
@@ -57,7 +58,7 @@ class WriteBuffer {
   struct Undo {
     std::string table;
     std::string key;
-    PendingRow row;  // With no changes if there was none.
+    PendingRow row;  // The row's earlier state; it has no changes if the row had not been written.
   };
   struct Savepoint {
     uint64_t serial;

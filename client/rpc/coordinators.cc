@@ -51,7 +51,10 @@ NodeStatus from_proto(const v1::NodeStatus& node) {
       .verb_sends = node.verb_sends(),
       .verb_fences = node.verb_fences(),
       .doorbells = node.doorbells(),
-      .conflicts_by_cause = {node.conflicts_by_cause().begin(), node.conflicts_by_cause().end()}};
+      .conflicts_by_cause = {node.conflicts_by_cause().begin(), node.conflicts_by_cause().end()},
+      .memory_limit_bytes = node.memory_limit_bytes(),
+      .resident_bytes = node.resident_bytes(),
+      .memory_by_use = {node.memory_by_use().begin(), node.memory_by_use().end()}};
 }
 
 ClusterStatus from_proto(const v1::ClusterStatus& message) {
@@ -75,6 +78,9 @@ ClusterStatus from_proto(const v1::ClusterStatus& message) {
                                  {partition.backups().begin(), partition.backups().end()},
                                  {partition.rebuilding().begin(), partition.rebuilding().end()}});
   }
+  for (const v1::Warning& warning : message.warnings()) {
+    status.warnings.push_back({warning.kind(), warning.node(), warning.message()});
+  }
   return status;
 }
 
@@ -83,7 +89,7 @@ std::string describe(const grpc::Status& status) {
   if (status.error_code() == grpc::UNIMPLEMENTED) {
     return "it is not a Tactus coordinator, though it may be a node";
   }
-  // gRPC buries these in a line of its own detail.
+  // gRPC buries these causes in a long message, so each is picked out and said plainly.
   constexpr std::pair<std::string_view, std::string_view> kPlainly[] = {
       {"Connection refused", "nothing is listening there"},
       {"No route to host", "there is no route to that host"},
@@ -97,7 +103,7 @@ std::string describe(const grpc::Status& status) {
 }
 
 // One coordinator's part in status().
-struct Inquiry {
+struct StatusCall {
   std::shared_ptr<v1::Admin::Stub> stub;
   grpc::ClientContext context;
   std::unique_ptr<grpc::ClientAsyncResponseReader<v1::ClusterStatus>> rpc;
@@ -128,7 +134,7 @@ class GrpcCoordinators final : public Coordinators {
   void cancel() override {
     const std::lock_guard lock(mutex_);
     cancelled_ = true;
-    for (std::vector<Inquiry>* const round : rounds_) cancel_all(*round);
+    for (std::vector<StatusCall>* const round : rounds_) cancel_all(*round);
   }
 
  private:
@@ -139,15 +145,15 @@ class GrpcCoordinators final : public Coordinators {
     std::shared_ptr<v1::Admin::Stub> from;
   };
 
-  static void cancel_all(std::vector<Inquiry>& round) {
-    for (Inquiry& inquiry : round) inquiry.context.TryCancel();
+  static void cancel_all(std::vector<StatusCall>& round) {
+    for (StatusCall& call : round) call.context.TryCancel();
   }
 
   Result<Answer> ask_all(Duration timeout) {
     grpc::CompletionQueue queue;
-    std::vector<Inquiry> round(addresses_.size());
+    std::vector<StatusCall> round(addresses_.size());
     start(round, queue, timeout);
-    const Inquiry* const best = collect(round, queue);
+    const StatusCall* const best = collect(round, queue);
 
     std::unique_lock lock(mutex_);
     rounds_.erase(&round);
@@ -179,39 +185,39 @@ class GrpcCoordinators final : public Coordinators {
                                           const grpc::Status& status) const {
     if (status.error_code() == grpc::PERMISSION_DENIED) return status.error_message();
     if (status.error_code() != grpc::UNAVAILABLE) return std::nullopt;
-    // Only to save time: where nothing answers, the probe would find nothing either.
+    // Skip the TLS probe where nothing answered. It would find nothing either, and takes time.
     for (const char* silence : {"refused", "timed out", "Timeout", "No route", "DNS"}) {
       if (status.error_message().find(silence) != std::string::npos) return std::nullopt;
     }
     return find_tls_problem(address, credentials_);
   }
 
-  void start(std::vector<Inquiry>& round, grpc::CompletionQueue& queue, Duration timeout) {
+  void start(std::vector<StatusCall>& round, grpc::CompletionQueue& queue, Duration timeout) {
     const std::lock_guard lock(mutex_);
     for (size_t i = 0; i < round.size(); ++i) {
       if (stubs_[i] == nullptr)
         stubs_[i] = v1::Admin::NewStub(make_channel(addresses_[i], credentials_));
-      Inquiry& inquiry = round[i];
-      inquiry.stub = stubs_[i];
-      inquiry.context.set_deadline(after(timeout));
-      inquiry.rpc = inquiry.stub->AsyncGetStatus(&inquiry.context, {}, &queue);
-      inquiry.rpc->Finish(&inquiry.answer, &inquiry.status, &inquiry);
+      StatusCall& call = round[i];
+      call.stub = stubs_[i];
+      call.context.set_deadline(after(timeout));
+      call.rpc = call.stub->AsyncGetStatus(&call.context, {}, &queue);
+      call.rpc->Finish(&call.answer, &call.status, &call);
     }
     rounds_.insert(&round);
     if (cancelled_) cancel_all(round);
   }
 
-  // Returns, once every inquiry has ended, the one with the best answer; null if none has any.
-  static const Inquiry* collect(std::vector<Inquiry>& round, grpc::CompletionQueue& queue) {
-    const Inquiry* best = nullptr;
+  // Waits until every call has ended, and returns the one with the best answer; null if none.
+  static const StatusCall* collect(std::vector<StatusCall>& round, grpc::CompletionQueue& queue) {
+    const StatusCall* best = nullptr;
     gpr_timespec until = gpr_inf_future(GPR_CLOCK_MONOTONIC);
     void* tag = nullptr;
     bool ok = false;
     queue.Shutdown();
     while (queue.AsyncNext(&tag, &ok, until) == grpc::CompletionQueue::GOT_EVENT) {
-      const auto* const inquiry = static_cast<const Inquiry*>(tag);
-      if (!inquiry->status.ok()) continue;
-      best = inquiry;
+      const auto* const call = static_cast<const StatusCall*>(tag);
+      if (!call->status.ok()) continue;
+      best = call;
       if (best->answer.leader()) break;
       until = after(kLeaderGrace);
     }
@@ -261,7 +267,7 @@ class GrpcCoordinators final : public Coordinators {
   const Credentials credentials_;
   std::mutex mutex_;
   std::vector<std::shared_ptr<v1::Admin::Stub>> stubs_;
-  std::set<std::vector<Inquiry>*> rounds_;
+  std::set<std::vector<StatusCall>*> rounds_;
   bool cancelled_ = false;
 };
 

@@ -21,11 +21,11 @@ class Coordinators {
 
   virtual ~Coordinators() = default;
 
-  // Asks all at once, so that a silent one delays nothing. Returns the leader's answer, or else
-  // another's.
+  // Asks all coordinators at once, so that a silent one delays nothing. Returns the leader's
+  // answer, or else another's.
   virtual Result<ClusterStatus> status(Duration timeout) = 0;
 
-  // These try again until a leader answers or the time is up.
+  // add_node() and remove_node() try again until a leader answers or the time is up.
   virtual Result<void> add_node(uint32_t node, Duration timeout) = 0;
   virtual Result<void> remove_node(uint32_t node, Duration timeout) = 0;
 

@@ -73,7 +73,7 @@ class GrpcStreams final : public NodeStreams {
   explicit GrpcStreams(Credentials credentials) : credentials_(std::move(credentials)) {}
 
   ~GrpcStreams() override {
-    // Nothing may start after Shutdown(), so what completes now leads to nothing more.
+    // No operation may start after Shutdown(), so the remaining completions are only discarded.
     queue_.Shutdown();
     void* tag = nullptr;
     for (bool ok = false; queue_.Next(&tag, &ok);) {
@@ -116,7 +116,8 @@ class GrpcStreams final : public NodeStreams {
       return event;
     }
     if (!ok) {
-      // After a failed write, the read fails too, once it has passed on the replies that came.
+      // A failed write needs no handling: the pending read fails too, after it has delivered the
+      // replies that had arrived, and the stream is finished then.
       if (event.kind != StreamEvent::Kind::kWritten) stream->finish();
       return std::nullopt;
     }

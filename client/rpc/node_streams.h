@@ -15,10 +15,11 @@ class NodeStream {
  public:
   virtual ~NodeStream() = default;
 
-  // Any thread, after kOpened, and then only after the kWritten of the batch before.
+  // Sends a batch. Any thread may call it, but only after the stream's kOpened event, and after the
+  // kWritten event of the previous batch.
   virtual void write(std::string_view batch) = 0;
 
-  // Leads to kClosed.
+  // Ends the stream. A kClosed event follows.
   virtual void cancel() = 0;
 };
 
@@ -34,14 +35,14 @@ class NodeStreams {
  public:
   static std::unique_ptr<NodeStreams> create(Credentials credentials = {});
 
-  // Each stream must have closed or been cancelled.
+  // Every stream must have closed or been cancelled before this object is destroyed.
   virtual ~NodeStreams() = default;
 
-  // These two are for one thread. Each stream has a connection of its own.
+  // Only one thread may call open() and wait(). Each stream has a connection of its own.
   virtual std::shared_ptr<NodeStream> open(const std::string& address) = 0;
   virtual std::optional<StreamEvent> wait(std::optional<Duration> timeout) = 0;
 
-  // Any thread. Makes this wait(), or the next, return.
+  // Makes the current wait(), or else the next, return. Any thread may call it.
   virtual void wake() = 0;
 };
 

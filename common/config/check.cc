@@ -15,7 +15,7 @@ SettingsProblem problem(std::string where, fmt::format_string<Args...> format, A
   return {std::move(where), fmt::format(format, std::forward<Args>(args)...)};
 }
 
-// What one [[coordinator]] or [[node]] claims for itself.
+// The addresses and the folder that one [[coordinator]] or [[node]] takes for itself.
 struct Claims {
   std::string where;
   std::string name;
@@ -45,7 +45,7 @@ std::vector<Claims> claims_of(const Settings& settings) {
   return all;
 }
 
-// All loopback addresses are one host.
+// Returns the address's host. All loopback addresses count as one host.
 std::string host_of(const std::string& address) {
   const Address parsed = parse_address(address).value();
   return parsed.loopback() ? "localhost" : parsed.host;

@@ -13,7 +13,7 @@ struct SettingsProblem {
   std::string message;
 };
 
-// The first broken rule. Each value must be within its own range already.
+// Returns the first rule that the settings break. Each value must already be within its own range.
 std::optional<SettingsProblem> find_problem(const Settings& settings);
 
 }  // namespace tactus

@@ -23,7 +23,8 @@ std::string protect(const std::string& word) {
   return special ? kLiteralMark + word : word;
 }
 
-// Every word after "--" is marked too: CLI11 would give some of them to the parent command.
+// Applies protect() to the arguments. Every word after "--" gets the mark, because CLI11 would give
+// some of them to the parent command.
 std::vector<std::string> protect_all(int argc, const char* const* argv) {
   std::vector<std::string> words;
   bool literal = false;
@@ -55,7 +56,8 @@ std::vector<std::string> subcommand_names(const CLI::App& app) {
   return names;
 }
 
-// Names the first word that nothing took. CLI11 would rather report what is then missing.
+// Describes the first word that no option or subcommand took. CLI11's own message names what is
+// missing as a result, which helps less.
 std::optional<std::string> describe_stray_word(const CLI::App& program, const CLI::App& command) {
   const std::vector<std::string> strays = program.remaining(true);
   if (strays.empty()) return std::nullopt;

@@ -116,11 +116,12 @@ class Flags final : public Command {
   Flags(const Flags&) = delete;
   Flags& operator=(const Flags&) = delete;
 
-  // Nothing if the program should go on. Otherwise its exit status, after printing the help, the
-  // version or the mistake.
+  // Returns nothing if the program should go on. Otherwise prints the help, the version or the
+  // mistake, and returns the exit status.
   std::optional<int> parse(int argc, const char* const* argv);
 
-  // Each prints "PROGRAM: message" on standard error, and returns the exit status.
+  // usage_error() and failure() print "PROGRAM: message" on standard error, and return the exit
+  // status.
   int usage_error(std::string_view message) const;
   int failure(const Error& error) const;
 };

@@ -33,7 +33,7 @@ std::vector<std::string> split(std::string_view text, char separator) {
   return pieces;
 }
 
-// What people who do not know TOML most often get wrong in a line.
+// Returns a hint on the TOML mistakes that people most often make in a line, or nothing.
 std::string_view syntax_hint(std::string_view line) {
   const auto holds = [line](std::string_view part) { return line.find(part) != line.npos; };
   if (holds("\xc2\xa0")) return "; the line has a no-break space, which should be a plain one";
@@ -74,7 +74,7 @@ Result<void> assign(const Setting& setting, const toml::node& value) {
   return {};
 }
 
-// In the file's order, so that the first mistake is the one reported.
+// Returns a table's keys in the file's order, so that the first mistake is the one reported.
 std::vector<const toml::key*> keys_in_order(const toml::table& table) {
   std::vector<const toml::key*> keys;
   for (const auto& [key, value] : table) keys.push_back(&key);
@@ -177,7 +177,8 @@ class Lines {
     for (size_t line = region.begin.line; line <= region.end.line; ++line) at(line).clear();
   }
 
-  // Takes the place of the key's line, or else of its commented-out default.
+  // Writes `key = value` over the key's line, or else over its commented-out default, or else at
+  // the top of the file.
   void set(const toml::table& root, const std::string& key, const std::string& value) {
     const std::string line = fmt::format("{} = {}\n", key, value);
     if (const toml::node* old = root.get(key)) {
@@ -254,9 +255,10 @@ Result<std::string> edit_settings(std::string_view text, Settings before, Settin
   for (size_t i = 0; i < new_values.size(); ++i) {
     const std::string& key = new_values[i].key;
     const std::string value = new_values[i].print();
-    // The default of replicas follows the number of nodes, and the value must not.
-    const bool pin = resized && key == "replicas" && !root.contains(key);
-    if (pin || value != old_values[i].print()) lines.set(root, key, value);
+    // The default of `replicas` depends on the number of nodes, so a resize writes the value out to
+    // keep it from changing.
+    const bool keep_value = resized && key == "replicas" && !root.contains(key);
+    if (keep_value || value != old_values[i].print()) lines.set(root, key, value);
   }
   for (size_t i = 0; i < before.nodes.size(); ++i) {
     if (has_node(after, before.nodes[i].id)) continue;

@@ -13,7 +13,7 @@ namespace tactus {
 // file's folder. An error begins "PATH:LINE: " where one line is at fault.
 Result<Settings> load_settings(const std::string& path);
 
-// The same for text that would be stored at `path`.
+// As load_settings(), for text that would be stored at `path`.
 Result<Settings> parse_settings(std::string_view text, const std::string& path);
 
 // Applies a command line's "KEY=VALUE", and returns the key. The value is in TOML or bare; a bare

@@ -1,10 +1,9 @@
 #include "common/config/schema.h"
 
-#include <unistd.h>
-
 #include <algorithm>
 #include <climits>
 
+#include "common/config/memory_limit.h"
 #include "common/config/suggest.h"
 #include "common/config/text_file.h"
 #include "common/config/units.h"
@@ -72,7 +71,7 @@ Setting duration(std::string key, Duration& value, Duration least, Duration most
   return {std::move(key), help, parse, [&value] { return toml_string(format_duration(value)); }};
 }
 
-// A size whose default is zero may also be "auto", which is stored as zero.
+// A size in bytes. With `has_auto` it may also be "auto", which is stored as zero.
 Setting size(std::string key, uint64_t& value, uint64_t least, uint64_t most, bool has_auto,
              std::string_view help) {
   const auto parse = [&value, least, most, has_auto](std::string_view text) -> Result<void> {
@@ -136,7 +135,7 @@ Setting list(std::string key, std::vector<std::string>& values, TextCheck check,
   return {std::move(key), help, parse, print, &values};
 }
 
-// Leaves out the keys that have their defaults.
+// Formats one [[name]] table, leaving out the keys that have their defaults.
 template <typename Table>
 std::string format_table(std::string_view name, Table table) {
   Table blank;
@@ -157,23 +156,6 @@ std::string format_daemons(const Settings& settings) {
   }
   for (const NodeSettings& node : settings.nodes) text += format_node(node);
   return text;
-}
-
-// The least memory.max of this process's control group and those above it.
-uint64_t control_group_memory() {
-  uint64_t least = UINT64_MAX;
-  const Result<std::string> groups = read_text_file("/proc/self/cgroup");
-  const size_t line = groups.ok() ? groups->find("0::") : std::string::npos;
-  if (line == std::string::npos) return least;
-  std::string group(trim(std::string_view(*groups).substr(line + 3)));
-  while (true) {
-    const Result<std::string> text = read_text_file("/sys/fs/cgroup" + group + "/memory.max");
-    const Result<uint64_t> limit = text.ok() ? parse_size(*text) : text.error();
-    if (limit.ok()) least = std::min(least, *limit);
-    const size_t slash = group.rfind('/');
-    if (slash == std::string::npos) return least;
-    group.resize(slash);
-  }
 }
 
 }  // namespace
@@ -215,8 +197,8 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
                "A node that is silent for this long is evicted."),
       duration("startup_grace", cluster.startup_grace, 0s, 1h,
                "How long a new coordinator waits for all members before going on without some."),
-      size("memory_limit", cluster.memory_limit, 32 * kMiB, kTiB, true,
-           "Memory for rows and indexes in each node; auto is three quarters of the host's."),
+      size("memory_limit", cluster.memory_limit, kLeastMemoryLimit, kMostMemoryLimit, true,
+           "Memory for data in each node; auto shares the host between its nodes."),
       size("checkpoint_log_bytes", cluster.checkpoint_log_bytes, kMiB / 16, kTiB, false,
            "The least log that starts a checkpoint."),
       list("plugins", cluster.plugins, some_text,
@@ -299,11 +281,5 @@ std::string format_commented_settings(Settings settings) {
 }
 
 std::string format_node(NodeSettings node) { return format_table("node", std::move(node)); }
-
-uint64_t memory_limit_in_force(const ClusterSettings& cluster) {
-  if (cluster.memory_limit != 0) return cluster.memory_limit;
-  const auto installed = static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
-  return std::min(std::min(installed, control_group_memory()) / 4 * 3, kTiB) / kMiB * kMiB;
-}
 
 }  // namespace tactus

@@ -16,9 +16,10 @@ namespace tactus {
 struct Setting {
   std::string key;
   std::string_view help;
-  std::function<Result<void>(std::string_view text)> parse;  // A list appends one item.
-  std::function<std::string()> print;                        // As a TOML value.
-  std::vector<std::string>* list = nullptr;                  // Set if the value is a list.
+  // For a list, each call appends one item.
+  std::function<Result<void>(std::string_view text)> parse;
+  std::function<std::string()> print;        // As a TOML value.
+  std::vector<std::string>* list = nullptr;  // Set if the value is a list.
 };
 
 std::vector<Setting> settings_of(ClusterSettings& cluster);
@@ -36,8 +37,5 @@ std::string format_commented_settings(Settings settings);
 
 // One [[node]] table.
 std::string format_node(NodeSettings node);
-
-// memory_limit in bytes, with its default worked out for this host.
-uint64_t memory_limit_in_force(const ClusterSettings& cluster);
 
 }  // namespace tactus

@@ -11,7 +11,8 @@ namespace {
 
 constexpr size_t kLongestCompared = 64;
 
-// Edits that turn one word into the other. Case is free, and swapping neighbours is one edit.
+// Counts the edits that turn one word into the other. Case is ignored, and swapping two
+// neighbouring letters is one edit.
 size_t edit_distance(std::string_view from, std::string_view to) {
   const auto same = [&](size_t i, size_t j) {
     return std::tolower(static_cast<unsigned char>(from[i - 1])) ==

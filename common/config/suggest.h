@@ -9,7 +9,8 @@
 
 namespace tactus {
 
-// The end of a message, `; did you mean "workers"?`, or nothing if no known name is close.
+// Returns an ending for a message, such as `; did you mean "workers"?`, or "" if no known name is
+// close to `word`.
 std::string did_you_mean(std::string_view word, std::span<const std::string> known);
 
 // The place of `word` among the choices, or an error that lists them.

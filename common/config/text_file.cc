@@ -18,7 +18,8 @@ constexpr std::string_view kUtf8Mark = "\xef\xbb\xbf";
 
 Error invalid(std::string message) { return {ErrorCode::kInvalidArgument, std::move(message)}; }
 
-// Null for an 8-bit encoding. Without a mark, UTF-16 shows by the zero beside its first letter.
+// Names the UTF-16 or UTF-32 encoding of the bytes, or returns null for an 8-bit encoding. UTF-16
+// with no byte-order mark is recognised by the zero byte in its first character.
 const char* wide_encoding(std::string_view bytes) {
   if (bytes.starts_with("\xff\xfe\0\0"sv)) return "UTF-32LE";
   if (bytes.starts_with("\0\0\xfe\xff"sv)) return "UTF-32BE";

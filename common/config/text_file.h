@@ -13,7 +13,7 @@ namespace tactus {
 // text, or is above 16 MiB. Bytes of another 8-bit encoding are passed on as they are.
 Result<std::string> read_text_file(const std::string& path);
 
-// The same for bytes already read. The error names no file.
+// As read_text_file(), for bytes that are already in memory. The error names no file.
 Result<std::string> decode_text(std::string_view bytes);
 
 // The length of the well-formed UTF-8 character that begins `bytes`, or zero if none does.

@@ -41,7 +41,7 @@ std::optional<T> read_whole(std::string_view text) {
   return value;
 }
 
-// Nothing if the text is not a number and one of the units, or is too large to count.
+// Parses a number and one of the units. Returns nothing for other text, or above 2^63 - 1.
 std::optional<uint64_t> read_quantity(std::string_view text, std::span<const Unit> units) {
   text = trim(text);
   const size_t digits = std::min(text.find_first_not_of("0123456789."), text.size());

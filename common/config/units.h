@@ -11,7 +11,7 @@
 
 namespace tactus {
 
-// Without the spaces, tabs and no-break spaces at either end.
+// Returns the text without the spaces, tabs, line ends and no-break spaces at either end.
 std::string_view trim(std::string_view text);
 
 Result<int64_t> parse_integer(std::string_view text, int64_t least, int64_t most);
@@ -20,10 +20,11 @@ Result<double> parse_number(std::string_view text, double least, double most);
 // "4096", "256MiB" or "1.5 GB". KiB to TiB are powers of 1024, and kB to TB powers of 1000.
 Result<uint64_t> parse_size(std::string_view text);
 
-// "250us" or "1.5 s"; the units are ns, us, ms, s, min and h. Only zero needs none.
+// Parses "250us" or "1.5 s". The units are ns, us, ms, s, min and h; only "0" may have no unit.
 Result<Duration> parse_duration(std::string_view text);
 
-// Exact, in the largest unit that divides the value: parsing the text gives the value back.
+// format_size() and format_duration() are exact: they use the largest unit that divides the value,
+// so parsing the text gives the value back.
 std::string format_size(uint64_t bytes);
 std::string format_duration(Duration duration);
 
@@ -34,7 +35,7 @@ struct Address {
   std::string host;  // An IPv6 address is without its brackets.
   uint16_t port = 0;
 
-  // Judged by the text alone: no name is looked up.
+  // Whether the host is a loopback address or "localhost". No name is looked up.
   bool loopback() const;
 };
 

@@ -14,15 +14,17 @@ inline constexpr unsigned kDefaultCredentialDays = 730;
 
 struct CredentialRequest {
   Privilege role = Privilege::kReadOnly;
-  std::string name;                // For people; at most 64 characters.
-  std::vector<std::string> hosts;  // Names and IP addresses. A daemon needs one; others take none.
+  std::string name;  // For people; at most 64 characters.
+  // Names and IP addresses. A daemon needs at least one; other roles must have none.
+  std::vector<std::string> hosts;
   unsigned days = kDefaultCredentialDays;
 };
 
-// A new key, and its self-signed certificate.
+// Returns a new authority: a key and its self-signed certificate.
 Result<std::string> make_authority();
 
-// A new key, its certificate and the authority's. They expire no later than the authority.
+// Returns a new key, its certificate and the authority's certificate. The new certificate expires
+// no later than the authority's.
 Result<std::string> issue_credentials(std::string_view authority, const CredentialRequest& request);
 
 }  // namespace tactus

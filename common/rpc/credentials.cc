@@ -25,7 +25,7 @@ std::string contents(const Bio& written) {
   return {data, static_cast<size_t>(size)};
 }
 
-// OpenSSL's own would ask on the terminal.
+// A passphrase callback that refuses. OpenSSL's default one would prompt on the terminal.
 int no_passphrase(char* /*buffer*/, int /*size*/, int /*writing*/, void* /*data*/) { return -1; }
 
 std::string text_of(const ASN1_STRING* string) {
@@ -179,7 +179,7 @@ Error unusable(const std::string& path, std::string_view cause) {
           fmt::format("cannot use the credentials in {}: {}", path, cause)};
 }
 
-// PEM that was pasted into another file often comes back indented.
+// Strips indentation and blank lines, which PEM often gains when it is pasted into another file.
 std::string without_margins(std::string_view text) {
   std::string lines;
   while (!text.empty()) {
@@ -235,7 +235,7 @@ Result<Credentials> to_credentials(const std::string& path, const Bundle& bundle
 
 void release_stack(STACK_OF(X509) * stack) { sk_X509_free(stack); }
 
-// An X509_V_ code.
+// Verifies the bundle's certificate against its authorities, and returns an X509_V_ code.
 int verify(const Bundle& bundle) {
   const openssl::Owned<X509_STORE, X509_STORE_free> store(X509_STORE_new());
   const openssl::Owned<STACK_OF(X509), release_stack> between(sk_X509_new_null());

@@ -13,7 +13,7 @@
 namespace tactus {
 
 struct CertificateFacts {
-  // In seconds, since nanoseconds do not reach the year 9999.
+  // Compares in seconds, because 64 bits of nanoseconds do not reach the year 9999.
   bool has_expired() const {
     return expires < std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
   }
@@ -26,11 +26,11 @@ struct CertificateFacts {
   bool is_authority = false;
 };
 
-// Empty ones mean no TLS.
+// The contents of a credentials file. Empty credentials mean that TLS is not used.
 struct Credentials {
   bool empty() const { return authorities.empty(); }
 
-  // Each in PEM.
+  // `key`, `chain` and `authorities` are PEM text.
   std::string key;
   std::string chain;        // The key's certificate, and then any intermediate authorities.
   std::string authorities;  // The self-signed certificates.
@@ -41,13 +41,15 @@ struct Credentials {
 // from one of the authorities. An empty path gives empty credentials.
 Result<Credentials> load_credentials(const std::string& path);
 
-// For a server that is not Tactus's: only the authorities are required.
+// Loads credentials for a server that is not part of Tactus, such as etcd. The file needs only the
+// authorities; a key and its certificate are optional.
 Result<Credentials> load_foreign_credentials(const std::string& path);
 
-// Of any file that has a key and its certificate, valid or not.
+// Describes the certificate in any file that also holds its key, whether or not it is valid.
 Result<CertificateFacts> inspect_credentials(const std::string& path);
 
-// As in CertificateFacts, from hexadecimal in either case, with or without colons.
+// Converts a serial number, in hexadecimal of either case and with or without colons, to the form
+// of CertificateFacts::serial.
 std::string normal_serial(std::string_view serial);
 
 // "2030-01-31 12:00:00 UTC".

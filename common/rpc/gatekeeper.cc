@@ -55,7 +55,8 @@ Result<Gatekeeper> Gatekeeper::load(const std::string& path, std::span<const std
 
 Result<Privilege> Gatekeeper::admit(std::string_view certificate) const {
   if (credentials_.empty()) return Privilege::kDaemon;
-  // Parsing a certificate takes longer than a transaction, and each unary call shows one.
+  // Parsed certificates are cached: each unary call shows one, and parsing it takes longer than a
+  // transaction.
   thread_local std::map<std::string, CertificateFacts, std::less<>> parsed;
   if (const auto known = parsed.find(certificate); known != parsed.end()) {
     return judge(known->second);
@@ -71,7 +72,7 @@ Result<Privilege> Gatekeeper::judge(const CertificateFacts& facts) const {
     return denied(
         fmt::format("the credentials of {} are in revoked_credentials", quote(facts.name)));
   }
-  if (facts.has_expired()) {  // Since the handshake.
+  if (facts.has_expired()) {  // A connection can outlive its certificate.
     return denied(fmt::format("the credentials of {} expired at {}", quote(facts.name),
                               format_utc(facts.expires)));
   }

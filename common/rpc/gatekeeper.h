@@ -1,4 +1,4 @@
-// A daemon's credentials, and its judgement of callers'.
+// Holds a daemon's own credentials, and decides what each caller's certificate allows.
 #pragma once
 
 #include <set>
@@ -13,7 +13,7 @@ namespace tactus {
 // Thread-safe.
 class Gatekeeper {
  public:
-  // With no TLS: every caller may do everything.
+  // A gatekeeper for a cluster without TLS, where every caller may do everything.
   Gatekeeper() = default;
 
   // Fails unless the file is a daemon's, and covers the host of each HOST:PORT that is not empty.
@@ -22,7 +22,8 @@ class Gatekeeper {
 
   const Credentials& credentials() const { return credentials_; }
 
-  // For a certificate, in PEM, that a handshake has verified. Fails with kPermissionDenied.
+  // Returns the privilege of a certificate, in PEM, that a TLS handshake has verified. Fails with
+  // kPermissionDenied if it is revoked, has expired or does not name one role.
   Result<Privilege> admit(std::string_view certificate) const;
 
  private:

@@ -27,13 +27,14 @@ using Bio = Owned<BIO, BIO_free>;
 using Key = Owned<EVP_PKEY, EVP_PKEY_free>;
 using Certificate = Owned<X509, X509_free>;
 
-// In front of a role's name, in the subject's organizational unit.
+// A certificate's role is its subject's organizational unit: this prefix, then the role's name.
 inline constexpr std::string_view kRolePrefix = "tactus-";
 
-// The cause of this thread's last failure, which it then forgets.
+// Returns the cause of this thread's last OpenSSL failure, and clears OpenSSL's error queue.
 std::string last_failure();
 
-// These skip whatever else the text holds. The key is null if there is none in the clear.
+// read_key() and read_certificates() skip whatever else the text holds. read_key() returns null if
+// there is no unencrypted key.
 Key read_key(std::string_view pem);
 Result<std::vector<Certificate>> read_certificates(std::string_view pem);
 

@@ -46,7 +46,8 @@ int try_bind(const addrinfo& candidate) {
 
 std::atomic<LogLevel> grpc_error_level = LogLevel::kWarning;
 
-// A peer with the wrong credentials fails a handshake many times a second.
+// Limits the rate of gRPC's errors in the log: a peer with the wrong credentials fails a handshake
+// many times a second.
 bool may_log_error() {
   static std::mutex mutex;
   static Instant window_ends;
@@ -81,8 +82,8 @@ std::shared_ptr<grpc::ServerCredentials> for_server(const Credentials& credentia
 
 }  // namespace
 
-// gRPC gives no cause when it cannot listen, and is content with one of a name's addresses even if
-// another process has the others.
+// Tries each of the name's addresses itself. gRPC gives no cause when it cannot listen, and it
+// succeeds if it gets one of the addresses even though another process has the others.
 Result<void> check_port(const std::string& address) {
   const size_t colon = address.rfind(':');
   if (colon == std::string::npos) return cannot_listen(address, "write it as HOST:PORT");

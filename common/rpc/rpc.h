@@ -33,15 +33,16 @@ Result<std::unique_ptr<grpc::Server>> start_server(grpc::ServerBuilder& builder,
                                                    const Credentials& credentials,
                                                    int* bound_port = nullptr);
 
-// Fails, with the cause and the mend, if a server could not listen on HOST:PORT.
+// Fails, with the cause and the remedy, if a server could not listen on HOST:PORT.
 Result<void> check_port(const std::string& address);
 
 // What the caller of an RPC may do. Fails with kPermissionDenied if that is less than `needed`.
 Result<Privilege> admit_caller(const Gatekeeper& gatekeeper, const grpc::ServerContext& context,
                                Privilege needed = Privilege::kReadOnly);
 
-// For a program, not a library: from now on gRPC logs through common/log.h, with its errors at this
-// level and only a few of them in any ten seconds.
+// Sends gRPC's log through common/log.h from now on. A few of its errors in any ten seconds are
+// logged at `level`, and all else as debug. The effect is process-wide, so only programs call this,
+// never the client library.
 void adopt_grpc_log(LogLevel level);
 
 }  // namespace tactus

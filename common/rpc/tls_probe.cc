@@ -15,26 +15,27 @@ namespace {
 
 using openssl::Owned;
 
-constexpr timeval kPatience{.tv_sec = 0, .tv_usec = 500'000};
+constexpr timeval kSocketTimeout{.tv_sec = 0, .tv_usec = 500'000};
 constexpr int kMostExchanges = 16;
 constexpr std::array<unsigned char, 3> kHttp2{2, 'h', '2'};
 
 // A TLS client whose bytes pass through memory, since OpenSSL's own writes could raise SIGPIPE.
-class Probe {
+class HandshakeProbe {
  public:
-  Probe(SSL_CTX& context, const Address& server) : tls_(SSL_new(&context)) {
+  HandshakeProbe(SSL_CTX& context, const Address& server) : tls_(SSL_new(&context)) {
     SSL_set_bio(tls_.get(), BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
     SSL_set_alpn_protos(tls_.get(), kHttp2.data(), kHttp2.size());
     SSL_set1_host(tls_.get(), server.host.c_str());
     SSL_set_connect_state(tls_.get());
     dial(server);
   }
-  Probe(const Probe&) = delete;
-  ~Probe() {
+  HandshakeProbe(const HandshakeProbe&) = delete;
+  ~HandshakeProbe() {
     if (socket_ >= 0) close(socket_);
   }
 
-  // Until the server's first byte of data, as TLS 1.3 refuses a client only after the handshake.
+  // Runs the handshake and waits for the server's first byte of data, because TLS 1.3 refuses a
+  // client only after the handshake.
   void run() {
     for (int count = 0; count < kMostExchanges; ++count) {
       char byte = 0;
@@ -60,8 +61,8 @@ class Probe {
     for (const addrinfo* one = found; one != nullptr && socket_ < 0; one = one->ai_next) {
       socket_ = socket(one->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
       if (socket_ < 0) continue;
-      setsockopt(socket_, SOL_SOCKET, SO_SNDTIMEO, &kPatience, sizeof kPatience);
-      setsockopt(socket_, SOL_SOCKET, SO_RCVTIMEO, &kPatience, sizeof kPatience);
+      setsockopt(socket_, SOL_SOCKET, SO_SNDTIMEO, &kSocketTimeout, sizeof kSocketTimeout);
+      setsockopt(socket_, SOL_SOCKET, SO_RCVTIMEO, &kSocketTimeout, sizeof kSocketTimeout);
       if (connect(socket_, one->ai_addr, one->ai_addrlen) != 0) close(std::exchange(socket_, -1));
     }
   }
@@ -83,7 +84,7 @@ class Probe {
   std::optional<char> first_byte_;
 };
 
-std::optional<std::string> explain(const Probe& probe, const Address& server,
+std::optional<std::string> explain(const HandshakeProbe& probe, const Address& server,
                                    bool has_credentials) {
   if (!has_credentials) {
     if (SSL_get0_peer_certificate(probe.tls()) == nullptr) return std::nullopt;
@@ -119,7 +120,7 @@ std::optional<std::string> find_tls_problem(const std::string& address,
     if (!openssl::use_credentials(*context, credentials)) return openssl::last_failure();
     SSL_CTX_set_verify(context.get(), SSL_VERIFY_PEER, nullptr);
   }
-  Probe probe(*context, *server);
+  HandshakeProbe probe(*context, *server);
   ERR_clear_error();
   probe.run();
   std::optional<std::string> problem = explain(probe, *server, !credentials.empty());

@@ -8,8 +8,8 @@
 
 namespace tactus {
 
-// Tries a TLS handshake with HOST:PORT, for about a second at most. Returns the cause and the mend
-// if the server and `credentials` cannot agree, and nothing if they can or it cannot tell.
+// Tries a TLS handshake with HOST:PORT, for about a second at most. Returns the cause and the
+// remedy if the server and `credentials` cannot agree, and nothing if they can or it cannot tell.
 std::optional<std::string> find_tls_problem(const std::string& address,
                                             const Credentials& credentials);
 

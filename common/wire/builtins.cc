@@ -199,6 +199,18 @@ void read(const Field& field, DigestPage& page) {
   if (field.key == fixed64_field(3)) page.digest = field.number;
 }
 
+void write(FieldWriter& out, const CountPage& page) {
+  out.number(number_field(1), page.row_count);
+  out.bytes(bytes_field(2), page.resume);
+  out.number(number_field(3), page.byte_count);
+}
+
+void read(const Field& field, CountPage& page) {
+  if (field.key == number_field(1)) page.row_count = field.number;
+  if (field.key == bytes_field(2)) page.resume = field.bytes;
+  if (field.key == number_field(3)) page.byte_count = field.number;
+}
+
 Buffer to_bytes(const auto& message) {
   Buffer bytes;
   FieldWriter out(bytes);
@@ -223,6 +235,7 @@ Buffer encode(const TableList& list) { return to_bytes(list); }
 Buffer encode(const WalkRequest& request) { return to_bytes(request); }
 Buffer encode(const WalkPage& page) { return to_bytes(page); }
 Buffer encode(const DigestPage& page) { return to_bytes(page); }
+Buffer encode(const CountPage& page) { return to_bytes(page); }
 
 bool decode(std::string_view bytes, MultiGetRequest& request) { return from_bytes(bytes, request); }
 bool decode(std::string_view bytes, MultiGetReply& reply) { return from_bytes(bytes, reply); }
@@ -234,6 +247,7 @@ bool decode(std::string_view bytes, TableList& list) { return from_bytes(bytes, 
 bool decode(std::string_view bytes, WalkRequest& request) { return from_bytes(bytes, request); }
 bool decode(std::string_view bytes, WalkPage& page) { return from_bytes(bytes, page); }
 bool decode(std::string_view bytes, DigestPage& page) { return from_bytes(bytes, page); }
+bool decode(std::string_view bytes, CountPage& page) { return from_bytes(bytes, page); }
 
 std::string key_after(std::string_view key) {
   std::string after(key);

@@ -27,6 +27,7 @@ inline constexpr std::string_view kDropTable = "tactus.drop_table";
 inline constexpr std::string_view kListTables = "tactus.list_tables";
 inline constexpr std::string_view kWalk = "tactus.walk";
 inline constexpr std::string_view kDigest = "tactus.digest";
+inline constexpr std::string_view kCount = "tactus.count";
 
 inline constexpr char kPresent = '=';  // Starts the result of kGet if the row exists.
 inline constexpr size_t kPageBytes = size_t{1} << 20;
@@ -108,6 +109,12 @@ struct DigestPage {
   uint64_t digest = 0;
 };
 
+struct CountPage {
+  uint64_t row_count = 0;
+  std::string_view resume;
+  uint64_t byte_count = 0;
+};
+
 Buffer encode(const MultiGetRequest& request);
 Buffer encode(const MultiGetReply& reply);
 Buffer encode(const ScanRequest& request);
@@ -118,6 +125,7 @@ Buffer encode(const TableList& list);
 Buffer encode(const WalkRequest& request);
 Buffer encode(const WalkPage& page);
 Buffer encode(const DigestPage& page);
+Buffer encode(const CountPage& page);
 
 bool decode(std::string_view bytes, MultiGetRequest& request);
 bool decode(std::string_view bytes, MultiGetReply& reply);
@@ -129,6 +137,7 @@ bool decode(std::string_view bytes, TableList& list);
 bool decode(std::string_view bytes, WalkRequest& request);
 bool decode(std::string_view bytes, WalkPage& page);
 bool decode(std::string_view bytes, DigestPage& page);
+bool decode(std::string_view bytes, CountPage& page);
 
 // The least possible key above `key`; empty if there is none.
 std::string key_after(std::string_view key);

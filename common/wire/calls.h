@@ -15,11 +15,20 @@ namespace tactus::wire {
 
 inline constexpr size_t kMaxBatchCalls = 16384;
 inline constexpr size_t kMaxCallArgs = 65536;
-inline constexpr size_t kMaxCallBytes = size_t{60} << 20;  // Its arguments.
-inline constexpr size_t kBatchBytes = size_t{1} << 20;     // A sender starts a new batch here.
+// The most bytes in one call's arguments.
+inline constexpr size_t kMaxCallBytes = size_t{60} << 20;
+// A sender starts a new batch once one is this large.
+inline constexpr size_t kBatchBytes = size_t{1} << 20;
+// The most bytes in the list of slots that one call releases.
+inline constexpr size_t kMaxReleaseBytes = 512;
 inline constexpr uint64_t kDefaultTimeoutMs = 10'000;
 
-enum class CallKind : uint8_t { kRun = 0, kOpenSnapshot = 1, kReleaseSnapshot = 2 };
+enum class CallKind : uint8_t {
+  kRun = 0,
+  kOpenSnapshot = 1,
+  kReleaseSnapshot = 2,
+  kReleaseOutcomes = 3
+};
 enum class Refusal : uint8_t { kNone = 0, kWrongNode = 1, kForgotten = 2 };
 
 struct Identity {
@@ -30,7 +39,7 @@ struct Identity {
   uint64_t known_epoch = 0;
 };
 
-// A Call, less its procedure and arguments: all that may differ between its copies.
+// A Call without its procedure and arguments: the fields that may differ when it is sent again.
 struct CallHeader {
   uint64_t id = 0;
   CallKind kind = CallKind::kRun;
@@ -43,7 +52,7 @@ struct CallHeader {
 struct DecodedCall {
   CallHeader header;
   std::string_view procedure;
-  size_t arg_count = 0;  // If above kMaxCallArgs, none was kept.
+  size_t arg_count = 0;  // If it is above kMaxCallArgs, decode_call() has kept no argument.
 };
 
 struct Reply {
@@ -69,7 +78,8 @@ void append_reply(Buffer& out, const Reply& reply);
 void append_to_batch(Buffer& batch, const Reply& reply);
 bool decode_reply(std::string_view bytes, Reply& reply);
 
-// Sets `items` to the calls or replies of a batch, up to one more than `limit`.
+// Sets `items` to the calls or replies of a batch. It keeps at most `limit` + 1 of them, which is
+// enough for the caller to see that the batch is over the limit.
 bool split_batch(std::string_view batch, size_t limit, std::vector<std::string_view>& items);
 
 }  // namespace tactus::wire

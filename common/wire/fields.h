@@ -1,6 +1,6 @@
 // Protocol Buffers fields, read in place and written straight into a buffer. Generated classes
-// would allocate for each string of each call and row. tests/procedure/wire_test.cc holds this
-// folder to the .proto files.
+// would allocate for each string of each call and row. tests/procedure/wire_test.cc checks that
+// this folder agrees with the .proto files.
 #pragma once
 
 #include <cstdint>
@@ -64,8 +64,8 @@ bool well_formed(Parse&& parse) {
   }
 }
 
-// A number from the wire in a narrower type. One too large for it becomes the type's largest, which
-// its user refuses, where truncation might have made it valid.
+// Narrows a number from the wire. One that does not fit becomes the type's largest value, which
+// later checks refuse; truncating it might have produced a valid value.
 template <typename T>
 T saturate(uint64_t number) {
   using Bits = typename std::conditional_t<std::is_enum_v<T>, std::underlying_type<T>,
@@ -77,7 +77,8 @@ class FieldWriter {
  public:
   explicit FieldWriter(Buffer& out) : out_(out) {}
 
-  // These two leave out a zero or empty value, as proto3 does.
+  // number() and bytes() leave out a zero or empty value, as proto3 does. The present_ forms always
+  // write it.
   void number(FieldKey key, auto value) {
     if (static_cast<uint64_t>(value) != 0) present_number(key, static_cast<uint64_t>(value));
   }

@@ -78,6 +78,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refuses writes for lack of memory"
 
+      - alert: TactusRefusingWrites
+        expr: tactus_refusing_writes == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has had no room for writes for a minute; tactus status says why"
+
       - alert: TactusClockError
         expr: tactus_clock_error_seconds > 0.001
         for: 15m

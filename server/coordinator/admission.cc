@@ -1,23 +1,25 @@
-// Turns away nodes that do not belong with the others.
+#include "server/coordinator/admission.h"
+
 #include <set>
 #include <tuple>
+#include <utility>
 
-#include "server/coordinator/leader.h"
+#include "common/log.h"
 
 namespace tactus::coordination {
 namespace {
 
-Agreed values_of(const Session& session) {
-  return {session.hello.agreed().begin(), session.hello.agreed().end()};
+AgreedSettings values_of(const NodeProcess& process) {
+  return {process.hello.agreed().begin(), process.hello.agreed().end()};
 }
 
-std::string shown(const Agreed& values, const std::string& name) {
+std::string shown(const AgreedSettings& values, const std::string& name) {
   const auto found = values.find(name);
   return found == values.end() ? "missing" : quote(found->second);
 }
 
-// Empty if there is none.
-std::string difference(const Agreed& own, const Agreed& cluster) {
+// Describes each setting in which a node differs from the cluster; empty if none does.
+std::string difference(const AgreedSettings& own, const AgreedSettings& cluster) {
   std::set<std::string> names;
   for (const auto& [name, value] : own) names.insert(name);
   for (const auto& [name, value] : cluster) names.insert(name);
@@ -32,39 +34,88 @@ std::string difference(const Agreed& own, const Agreed& cluster) {
 
 }  // namespace
 
-// A refused node exits, so a coordinator that is deposed and does not know it must refuse nobody.
-// Writing the record proves the term.
-void Leader::refuse(Session& session, const std::string& reason) {
-  if (save(record_)) sessions_.refuse(session, reason);
+Result<void> Admission::add_node(NodeId node) {
+  const bool configured = std::ranges::count(settings_.nodes, node, &NodeSettings::id) != 0;
+  if (!configured && !record_.roster.contains(node) && registry_.find(node) == nullptr) {
+    return Error{ErrorCode::kUnavailable,
+                 fmt::format("node {} has not reported to the coordinator; start it, then add it",
+                             raw(node))};
+  }
+  ClusterRecord record = record_;
+  record.roster[node].removing = false;
+  TACTUS_TRY(save_roster(std::move(record)));
+  log_info("adding node {}", raw(node));
+  return {};
 }
 
-void Leader::check_identity(Session& session) {
-  const control::Hello& hello = session.hello;
+Result<void> Admission::remove_node(NodeId node) {
+  if (!record_.roster.contains(node)) {
+    return Error{ErrorCode::kInvalidArgument,
+                 fmt::format("node {} is not in this cluster; `tactus status` lists those that are",
+                             raw(node))};
+  }
+  ClusterRecord record = record_;
+  record.roster[node].removing = true;
+  const auto staying = std::ranges::count_if(
+      record.roster, [](const auto& entry) { return !entry.second.removing; });
+  if (std::cmp_less(staying, settings_.cluster.replicas)) {
+    return Error{
+        ErrorCode::kInvalidArgument,
+        fmt::format("removing node {} would leave fewer nodes ({}) than each partition has "
+                    "copies ({}); add a node or lower `replicas` first",
+                    raw(node), staying, settings_.cluster.replicas)};
+  }
+  if (!record_.is_member(node)) record.roster.erase(node);  // It holds no copy that counts.
+  TACTUS_TRY(save_roster(std::move(record)));
+  log_info("removing node {}", raw(node));
+  NodeProcess* process = registry_.find(node);
+  if (process != nullptr && !record_.is_member(node)) registry_.dismiss(*process);
+  return {};
+}
+
+Result<void> Admission::save_roster(ClusterRecord record) {
+  if (!record_.formed()) {
+    return Error{ErrorCode::kUnavailable,
+                 "the cluster has not formed yet; first start every node in its configuration"};
+  }
+  if (!writer_.save(std::move(record))) {
+    return Error{ErrorCode::kUnavailable,
+                 "the coordinator could not record the change; see its log, and try again"};
+  }
+  return {};
+}
+
+// A refused node exits, so a coordinator that is deposed and does not know it must refuse nobody.
+// Saving the unchanged record proves that the term has not ended.
+void Admission::refuse(NodeProcess& process, const std::string& reason) {
+  if (writer_.save(record_)) registry_.refuse(process, reason);
+}
+
+void Admission::check_identity(NodeProcess& process) {
+  const control::Hello& hello = process.hello;
   const std::string partitions = std::to_string(settings_.cluster.partitions);
   const auto claimed = hello.agreed().find("partitions");
   if (!hello.cluster_id().empty() && hello.cluster_id() != record_.cluster_id) {
     const std::string ours = record_.cluster_id.empty()
                                  ? "this coordinator has no record of any cluster"
                                  : fmt::format("this is cluster {}", quote(record_.cluster_id));
-    refuse(session, fmt::format("the data folder {} belongs to another cluster, {}, and {}; use "
+    refuse(process, fmt::format("the data folder {} belongs to another cluster, {}, and {}; use "
                                 "that cluster's coordinator and its data, or an empty folder",
                                 quote(hello.data_dir()), quote(hello.cluster_id()), ours));
   } else if (claimed != hello.agreed().end() && claimed->second != partitions) {
-    refuse(session, fmt::format("`partitions` is {} on this node and {} in the cluster, where it "
+    refuse(process, fmt::format("`partitions` is {} on this node and {} in the cluster, where it "
                                 "cannot change; set it to {}",
                                 quote(claimed->second), partitions, partitions));
   }
 }
 
-// Settings and plugins may change while the whole cluster is stopped. Processes that have already
-// served outvote new ones, and a tie goes to what is on record.
-Agreed Leader::prevailing_values(const Nodes& voters) {
-  std::map<Agreed, std::tuple<unsigned, unsigned, bool>> support;
-  for (const NodeId node : voters) {
-    const Session& session = *sessions_.find(node);
-    const Agreed values = values_of(session);
-    auto& [veterans, all, recorded] = support[values];
-    if (session.frozen->started_view() != 0) ++veterans;
+AgreedSettings Admission::prevailing_settings(const Nodes& members) const {
+  std::map<AgreedSettings, std::tuple<unsigned, unsigned, bool>> support;
+  for (const NodeId node : members) {
+    const NodeProcess& process = *registry_.find(node);
+    const AgreedSettings values = values_of(process);
+    auto& [have_served, all, recorded] = support[values];
+    if (process.frozen->started_view() != 0) ++have_served;
     ++all;
     recorded = values == record_.agreed;
   }
@@ -72,14 +123,13 @@ Agreed Leader::prevailing_values(const Nodes& voters) {
       ->first;
 }
 
-bool Leader::refuse_dissenters(const Agreed& agreed) {
+bool Admission::refuse_mismatched(const Nodes& nodes, const AgreedSettings& agreed) {
   bool any = false;
-  for (const NodeId node : sessions_.live()) {
-    Session& session = *sessions_.find(node);
-    if (phase_ != Phase::kFreezing && is_member(node)) continue;
-    const std::string differing = difference(values_of(session), agreed);
+  for (const NodeId node : nodes) {
+    NodeProcess& process = *registry_.find(node);
+    const std::string differing = difference(values_of(process), agreed);
     if (differing.empty()) continue;
-    refuse(session, differing +
+    refuse(process, differing +
                         "give all nodes the same settings and plugins, and change them "
                         "only while the whole cluster is stopped");
     any = true;

@@ -6,7 +6,8 @@
 namespace tactus::coordination {
 namespace {
 
-// One clock fast and the other slow; the last part covers measuring time by the slow one.
+// The most that two clocks can drift apart, with one fast and the other slow. The extra 1 ppm
+// covers measuring the elapsed time by the slow one.
 constexpr double kMaxRelativePpm = 2 * kMaxDriftPpm + 1;
 constexpr double kMaxDriftDoubtPpm = 25;
 constexpr Duration kAnchorAge = std::chrono::seconds(30);
@@ -26,7 +27,7 @@ Duration most_drift_over(Duration time) {
 void ClockSync::add_sample(Instant sent, Instant node_time, Instant received) {
   const Interval sample{node_time, sent - node_time, received - node_time};
   if (offset_) {
-    if (node_time < offset_->node_time) return;  // Overtaken.
+    if (node_time < offset_->node_time) return;  // A later sample has overtaken it.
     const Duration slack = most_drift_over(node_time - offset_->node_time);
     const Interval overlap{node_time, std::max(sample.low, offset_->low - slack),
                            std::min(sample.high, offset_->high + slack)};
@@ -57,7 +58,8 @@ void ClockSync::measure_drift() {
 
 std::optional<ClockBound> ClockSync::bound() const {
   if (!offset_) return std::nullopt;
-  // The measured drift is the past's. The bound must hold if the clocks now do the opposite.
+  // The measured drift describes the past. The bound must hold even if the clocks now do the
+  // opposite.
   return ClockBound{.node_time = offset_->node_time,
                     .offset = offset_->middle(),
                     .drift_ppm = drift_ppm_,

@@ -10,7 +10,7 @@ namespace tactus::coordination {
 // The most that any one clock may run fast or slow. Its rate may change at any moment.
 inline constexpr double kMaxDriftPpm = 200;
 
-// As control.ClockEstimate.
+// The fields of control.ClockEstimate, which control.proto explains.
 struct ClockBound {
   Instant node_time{};
   Duration offset{};
@@ -40,8 +40,8 @@ class ClockSync {
   void measure_drift();
 
   std::optional<Interval> offset_;
-  Interval old_anchor_{};  // Drift is measured from here,
-  Interval new_anchor_{};  // and later from here.
+  Interval old_anchor_{};  // The earlier sample against which drift is measured.
+  Interval new_anchor_{};  // Replaces `old_anchor_` when it is old enough itself.
   double drift_ppm_ = 0;
 };
 

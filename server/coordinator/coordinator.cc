@@ -17,13 +17,13 @@ Result<NodeId> checked_id(uint32_t node) {
                fmt::format("there is no node {}; ids run from 1 to {}", node, kMaxNodeId)};
 }
 
-Result<coordination::Record> checked_record(std::string_view bytes, unsigned partitions) {
-  TACTUS_TRY_ASSIGN(coordination::Record record, coordination::decode_record(bytes));
-  if (!record.formed() || record.layout.size() == partitions + 1) return record;
+Result<coordination::ClusterRecord> checked_record(std::string_view bytes, unsigned partitions) {
+  TACTUS_TRY_ASSIGN(coordination::ClusterRecord record, coordination::decode_record(bytes));
+  if (!record.formed() || record.placement.size() == partitions + 1) return record;
   return Error{ErrorCode::kInvalidArgument,
                fmt::format("`partitions` is {}, but the cluster was formed with {}; set it back, "
                            "or restore a backup into a new cluster",
-                           partitions, record.layout.size() - 1)};
+                           partitions, record.placement.size() - 1)};
 }
 
 }  // namespace
@@ -50,15 +50,15 @@ void Coordinator::follow_term(Instant now) {
   const uint64_t term = environment_.store.term();
   if (leader_ && (leader_->term() != term || leader_->must_resign())) return step_down();
   if (leader_ || term == 0) return;
-  if (const Result<void> taken = take_office(term); !taken.ok()) {
+  if (const Result<void> taken = start_term(term); !taken.ok()) {
     if (!failure_) log_error("cannot lead: {}", taken.error().message);
     step_down();
   }
 }
 
-Result<void> Coordinator::take_office(uint64_t term) {
+Result<void> Coordinator::start_term(uint64_t term) {
   TACTUS_TRY_ASSIGN(const std::string bytes, environment_.store.load());
-  Result<coordination::Record> record = checked_record(bytes, settings_.cluster.partitions);
+  Result<coordination::ClusterRecord> record = checked_record(bytes, settings_.cluster.partitions);
   if (!record.ok()) return failure_.emplace(record.error());
   log_info("leading in term {}, from view {}", term, raw(record->view));
   leader_ = std::make_unique<coordination::Leader>(settings_, environment_, term,
@@ -69,18 +69,21 @@ Result<void> Coordinator::take_office(uint64_t term) {
 void Coordinator::step_down() {
   if (leader_) {
     log_warning("term {} has ended", leader_->term());
-    leader_->abdicate();
+    leader_->close_connections();
     leader_.reset();
   }
   environment_.store.resign();
-  next_campaign_ = environment_.clock.now() + kCampaignPause;
+  next_campaign_ = environment_.clock.now() +
+                   shrinkable(environment_.chaos, "coordinator.campaign_pause", kCampaignPause);
 }
 
 bool Coordinator::receive_all() {
   ConnectionId connection{};
   control::NodeMessage message;
   int events = 0;
-  for (; events < kMostEventsPerPoll && !(leader_ && leader_->must_resign()); ++events) {
+  const int most =
+      shrinkable(environment_.chaos, "coordinator.events_per_poll", kMostEventsPerPoll);
+  for (; events < most && !(leader_ && leader_->must_resign()); ++events) {
     const NodeChannel::Event event = environment_.channel.receive(connection, message);
     if (event == NodeChannel::Event::kNothing) break;
     if (!leader_) {

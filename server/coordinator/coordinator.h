@@ -1,14 +1,15 @@
-// A whole coordinator, less its thread, sockets and files.
+// The coordinator's logic, without its thread, sockets and files, so that it can be simulated.
 #pragma once
 
 #include <memory>
 #include <optional>
 
 #include "common/actor.h"
+#include "common/chaos.h"
 #include "common/settings.h"
-#include "server/control/admin_handler.h"
-#include "server/control/metadata_store.h"
-#include "server/control/node_channel.h"
+#include "server/coordinator/metadata/metadata_store.h"
+#include "server/coordinator/service/admin_handler.h"
+#include "server/coordinator/service/node_channel.h"
 
 namespace tactus {
 
@@ -16,12 +17,13 @@ namespace coordination {
 class Leader;
 }
 
-// All that a coordinator knows of the world. Each part outlives the coordinator.
+// The services that a coordinator uses. Each must outlive it.
 struct CoordinatorEnvironment {
   const Clock& clock;
   NodeChannel& channel;
   MetadataStore& store;
   uint64_t seed = 0;  // Differs for each start.
+  Chaos* chaos = nullptr;
 };
 
 // Leads the cluster whenever its metadata store gives it a term, and otherwise turns nodes away.
@@ -48,14 +50,14 @@ class Coordinator final : public Actor, public AdminHandler {
 
  private:
   void follow_term(Instant now);
-  Result<void> take_office(uint64_t term);
+  Result<void> start_term(uint64_t term);
   void step_down();
   bool receive_all();
   Error not_leading();
 
   const Settings settings_;
   const CoordinatorEnvironment environment_;
-  std::unique_ptr<coordination::Leader> leader_;  // Null while another leads, or nobody.
+  std::unique_ptr<coordination::Leader> leader_;  // Null unless this coordinator leads.
   Instant next_campaign_{};
   Instant next_term_check_{};
   std::optional<Error> failure_;

@@ -8,8 +8,8 @@ namespace {
 
 constexpr Epoch kNoBound{std::numeric_limits<uint64_t>::max()};
 
-// An aborted epoch stands for the cut that aborted it.
-Epoch surviving(const Record& record, Epoch epoch) {
+// Returns `epoch`, or if a cut has aborted it, the last epoch that this cut kept.
+Epoch surviving(const ClusterRecord& record, Epoch epoch) {
   for (const Cut& cut : record.cuts) {
     if (cut.last < epoch && epoch < cut.next) return cut.last;
   }
@@ -18,14 +18,15 @@ Epoch surviving(const Record& record, Epoch epoch) {
 
 // Whether the same process has been a member ever since the last view started. It then knows all
 // that it voted for, whatever its disk says.
-bool is_witness(const Record& record, const Report& report) {
+bool is_continuous_member(const ClusterRecord& record, const FreezeReport& report) {
   return report.started_view == record.started_view;
 }
 
 // The last epoch that the node's complete copies hold, if its folder is the one on record.
-std::optional<Epoch> reach_of(const Record& record, NodeId node, const Report& report) {
-  const auto enrolment = record.roster.find(node);
-  if (enrolment == record.roster.end() || enrolment->second.disk_id != report.disk_id ||
+std::optional<Epoch> last_epoch_held(const ClusterRecord& record, NodeId node,
+                                     const FreezeReport& report) {
+  const auto entry = record.roster.find(node);
+  if (entry == record.roster.end() || entry->second.disk_id != report.disk_id ||
       report.stored_view < record.started_view) {
     return std::nullopt;
   }
@@ -35,35 +36,38 @@ std::optional<Epoch> reach_of(const Record& record, NodeId node, const Report& r
   return std::max(surviving(record, report.prepared), stored_cut);
 }
 
-// Weighs the reports once, and then answers for each copy.
-class Evidence {
+// Works out from the reports which epochs each copy holds.
+class ReportAnalysis {
  public:
-  Evidence(const Record& record, const Reports& reports, const Nodes& eligible,
-           Epoch seen_committed)
+  ReportAnalysis(const ClusterRecord& record, const FreezeReports& reports, const Nodes& eligible,
+                 Epoch seen_committed)
       : record_(record), reports_(reports), floor_(record.last_cut()) {
     for (const auto& [node, report] : reports) {
       floor_ = std::max(floor_, surviving(record, report.committed));
       const Epoch prepared = surviving(record, report.prepared);
       if (prepared <= seen_committed) floor_ = std::max(floor_, prepared);
 
-      const std::optional<Epoch> reach = reach_of(record, node, report);
-      if (!reach || !has(eligible, node)) continue;
-      reaches_[node] = *reach;
-      if (is_witness(record, report)) least_witnessed_ = std::min(least_witnessed_, *reach);
+      const std::optional<Epoch> held = last_epoch_held(record, node, report);
+      if (!held || !has(eligible, node)) continue;
+      last_held_[node] = *held;
+      if (is_continuous_member(record, report)) {
+        lowest_continuous_ = std::min(lowest_continuous_, *held);
+      }
     }
   }
 
   // The highest epoch with writes that is known to have committed.
   Epoch floor() const { return floor_; }
 
-  // Nothing above it was acknowledged, since that takes every member's vote.
-  Epoch least_witnessed() const { return least_witnessed_; }
+  // The lowest epoch that a continuous member has prepared. Nothing above it was acknowledged,
+  // since a commit takes every member's vote.
+  Epoch lowest_continuous() const { return lowest_continuous_; }
 
   bool holds(const Copies& copies, NodeId node, Epoch epoch) const {
-    const auto reach = reaches_.find(node);
-    if (reach == reaches_.end() || reach->second < epoch) return false;
-    const Report& report = reports_.at(node);
-    return !has(copies.fresh, node) || is_witness(record_, report) ||
+    const auto held = last_held_.find(node);
+    if (held == last_held_.end() || held->second < epoch) return false;
+    const FreezeReport& report = reports_.at(node);
+    return !has(copies.fresh, node) || is_continuous_member(record_, report) ||
            report.stored_view > record_.started_view;
   }
 
@@ -71,7 +75,7 @@ class Evidence {
   std::optional<Epoch> best_of(const Copies& copies) const {
     std::optional<Epoch> best;
     for (const NodeId node : copies.complete) {
-      if (holds(copies, node, floor_)) best = std::max(best.value_or(floor_), reaches_.at(node));
+      if (holds(copies, node, floor_)) best = std::max(best.value_or(floor_), last_held_.at(node));
     }
     return best;
   }
@@ -85,7 +89,7 @@ class Evidence {
     }
     for (const NodeId node : copies.rebuilding) {
       if (!holds(copies, node, cut)) continue;
-      const Report& report = reports_.at(node);
+      const FreezeReport& report = reports_.at(node);
       if (!report.rebuilt || report.started_view != record_.view) continue;
       kept.complete.push_back(node);
       kept.fresh.push_back(node);
@@ -94,36 +98,36 @@ class Evidence {
   }
 
  private:
-  const Record& record_;
-  const Reports& reports_;
-  std::map<NodeId, Epoch> reaches_;
+  const ClusterRecord& record_;
+  const FreezeReports& reports_;
+  std::map<NodeId, Epoch> last_held_;
   Epoch floor_;
-  Epoch least_witnessed_ = kNoBound;
+  Epoch lowest_continuous_ = kNoBound;
 };
 
 }  // namespace
 
-Verdict decide_cut(const Record& record, const Reports& reports, const Nodes& eligible,
-                   Epoch seen_committed) {
-  const Evidence evidence(record, reports, eligible, seen_committed);
-  Verdict verdict;
-  verdict.witnessed = evidence.least_witnessed() != kNoBound;
-  verdict.cut = std::max(evidence.least_witnessed(), evidence.floor());
-  for (size_t partition = 0; partition < record.layout.size(); ++partition) {
-    if (const std::optional<Epoch> best = evidence.best_of(record.layout[partition])) {
-      verdict.cut = std::min(verdict.cut, *best);
+CutDecision decide_cut(const ClusterRecord& record, const FreezeReports& reports,
+                       const Nodes& eligible, Epoch seen_committed) {
+  const ReportAnalysis analysis(record, reports, eligible, seen_committed);
+  CutDecision decision;
+  decision.has_continuous_member = analysis.lowest_continuous() != kNoBound;
+  decision.cut = std::max(analysis.lowest_continuous(), analysis.floor());
+  for (size_t partition = 0; partition < record.placement.size(); ++partition) {
+    if (const std::optional<Epoch> best = analysis.best_of(record.placement[partition])) {
+      decision.cut = std::min(decision.cut, *best);
     } else {
-      verdict.missing.push_back(partition);
+      decision.missing.push_back(partition);
     }
   }
-  if (!verdict.missing.empty()) return verdict;
-  for (const Copies& copies : record.layout) {
-    verdict.layout.push_back(evidence.survivors(copies, verdict.cut));
+  if (!decision.missing.empty()) return decision;
+  for (const Copies& copies : record.placement) {
+    decision.placement.push_back(analysis.survivors(copies, decision.cut));
   }
-  return verdict;
+  return decision;
 }
 
-std::vector<Cut> cuts_after(const Record& record, Epoch last) {
+std::vector<Cut> cuts_after(const ClusterRecord& record, Epoch last) {
   std::vector<Cut> cuts = record.cuts;
   if (!cuts.empty() && cuts.back().last == last) cuts.pop_back();
   cuts.push_back({last, record.ceiling});

@@ -2,16 +2,19 @@
 
 namespace tactus::coordination {
 
-EpochCommit::EpochCommit(const Record& record, Sessions& sessions)
-    : record_(record), sessions_(sessions), committed_(previous(record.cuts.back().next)) {
+EpochCommit::EpochCommit(const ClusterRecord& record, NodeRegistry& registry, Chaos* chaos)
+    : record_(record),
+      registry_(registry),
+      committed_(previous(record.cuts.back().next)),
+      resend_(chaos) {
   reported_.fill(committed_);
-  told_ceiling_.fill(record.ceiling);
+  sent_ceiling_.fill(record.ceiling);
 }
 
 void EpochCommit::on_want(NodeId node, const control::Want& want, Instant now) {
   if (ViewNumber{want.view()} != record_.view || alone()) return;
-  // The commit that it waits for was lost, or is on its way.
-  if (Epoch{want.epoch()} <= committed_ && !preparing_) tell(node);
+  // The node waits for an epoch that has committed, so the announcement was lost or is on its way.
+  if (Epoch{want.epoch()} <= committed_ && !preparing_) send_advance(node);
   note_wanted(Epoch{want.epoch()}, now);
 }
 
@@ -37,7 +40,7 @@ void EpochCommit::on_pong(NodeId node, const control::Pong& pong, Instant now) {
   if (ViewNumber{pong.view()} != record_.view) return;
   if (alone()) {
     committed_ = std::max(committed_, Epoch{pong.committed()});
-    tell(node);  // Nothing else would repeat a new ceiling.
+    send_advance(node);  // Nothing else would repeat a new ceiling.
     return;
   }
   const Epoch committed{pong.committed()};
@@ -46,8 +49,9 @@ void EpochCommit::on_pong(NodeId node, const control::Pong& pong, Instant now) {
     committed_ = committed;
     if (preparing_) advance(now);
   }
-  const bool lacks_ceiling = told_ceiling_[raw(node)] != record_.ceiling;
-  if (!preparing_ && (lacks_ceiling || (stands_still && committed < committed_))) tell(node);
+  const bool lacks_ceiling = sent_ceiling_[raw(node)] != record_.ceiling;
+  if (!preparing_ && (lacks_ceiling || (stands_still && committed < committed_)))
+    send_advance(node);
   if (stands_still) note_wanted(Epoch{pong.wanted()}, now);
 }
 
@@ -60,7 +64,7 @@ void EpochCommit::drain(Instant now) {
   draining_ = true;
   if (alone()) {
     resend_.start(now);
-    tell(record_.members.front());
+    send_advance(record_.members.front());
   } else if (!preparing_) {
     advance(now);
   }
@@ -77,12 +81,12 @@ void EpochCommit::advance(Instant now) {
   } else {
     resend_.stop();
   }
-  for (const NodeId node : record_.members) tell(node);
+  for (const NodeId node : record_.members) send_advance(node);
 }
 
 void EpochCommit::tick(Instant now) {
   if (!resend_.fires(now)) return;
-  for (const NodeId node : laggards()) tell(node);
+  for (const NodeId node : laggards()) send_advance(node);
 }
 
 Nodes EpochCommit::laggards() const {
@@ -91,15 +95,15 @@ Nodes EpochCommit::laggards() const {
   return nodes;
 }
 
-void EpochCommit::tell(NodeId node) {
+void EpochCommit::send_advance(NodeId node) {
   control::Advance& advance = *message_.mutable_advance();
   advance.set_view(raw(record_.view));
   advance.set_committed(raw(committed_));
   advance.set_prepare(preparing_);
   advance.set_ceiling(raw(record_.ceiling));
-  told_ceiling_[raw(node)] = record_.ceiling;
+  sent_ceiling_[raw(node)] = record_.ceiling;
   advance.set_drain(draining_);
-  sessions_.send(node, message_);
+  registry_.send(node, message_);
 }
 
 }  // namespace tactus::coordination

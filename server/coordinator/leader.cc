@@ -2,221 +2,209 @@
 
 #include <utility>
 
+#include "common/log.h"
+
 namespace tactus::coordination {
+namespace {
+
+// An install gets this many times the usual time-out, since loading a large data folder can go a
+// long time between two reports of progress.
+constexpr int kInstallTimeoutFactor = 6;
+
+// Until the cluster has formed, its roster is the list of nodes in the configuration.
+ClusterRecord with_initial_roster(ClusterRecord record, const Settings& settings) {
+  if (record.formed()) return record;
+  record.roster.clear();
+  for (const NodeSettings& node : settings.nodes) record.roster[node.id] = {};
+  return record;
+}
+
+}  // namespace
 
 Leader::Leader(const Settings& settings, const CoordinatorEnvironment& environment, uint64_t term,
-               Record record)
-    : settings_(settings),
-      environment_(environment),
-      term_(term),
-      record_(std::move(record)),
-      sessions_(settings.cluster, environment.clock, environment.channel, term),
-      quarantine_(settings.cluster.failure_timeout),
+               ClusterRecord record)
+    : settings_(settings.cluster),
+      channel_(environment.channel),
+      chaos_(environment.chaos),
+      writer_(environment.store, term, with_initial_roster(std::move(record), settings)),
+      record_(writer_.record()),
+      registry_(settings_, environment.clock, channel_, term),
       now_(environment.clock.now()),
-      phase_began_(now_),
-      last_long_stall_(now_),
       next_review_(now_),
-      grace_end_(now_ + settings.cluster.startup_grace) {
-  if (record_.formed()) return;
-  record_.roster.clear();
-  for (const NodeSettings& node : settings.nodes) record_.roster[node.id] = {};
-}
+      admission_(settings, writer_, registry_),
+      eviction_(settings_.failure_timeout),
+      detector_(record_, registry_, eviction_, now_),
+      planner_(settings_, record_, registry_, eviction_),
+      decider_(settings_, record_, registry_, eviction_, detector_, planner_, now_),
+      view_change_(settings_, writer_, registry_, environment.seed, chaos_, now_),
+      reporter_(settings, record_, registry_, planner_) {}
 
 void Leader::resume(Instant now) {
   now_ = now;
-  const Duration long_stall = settings_.cluster.failure_timeout / 2;
-  if (sessions_.excuse_stall(now) < long_stall) return;
-  // The nodes may have dropped their connections to look for another coordinator.
-  last_long_stall_ = now;
-  grace_end_ = std::max(grace_end_, now + long_stall);
+  const Duration long_stall = settings_.failure_timeout / 2;
+  if (registry_.discount_own_stall(now) < long_stall) return;
+  // While this coordinator was paused, nodes may have dropped their connections to look for
+  // another.
+  detector_.note_own_stall(now);
+  decider_.extend_grace(now + long_stall);
 }
 
 void Leader::on_message(ConnectionId connection, const control::NodeMessage& message) {
-  if (message.node() == 0 || message.node() > kMaxNodeId) {
-    return environment_.channel.close(connection);
-  }
+  if (message.node() == 0 || message.node() > kMaxNodeId) return channel_.close(connection);
   if (message.has_hello()) return on_hello(connection, message);
-  Session* session = sessions_.on_message(connection, message);
-  if (session == nullptr) return;
+  NodeProcess* process = registry_.on_message(connection, message);
+  if (process == nullptr) return;
 
-  const bool runs_epochs = epochs_ && is_member(session->node);
+  const bool runs_epochs = running_ && record_.is_member(process->node);
   if (message.has_want() && runs_epochs) {
-    epochs_->on_want(session->node, message.want(), now_);
+    running_->epochs().on_want(process->node, message.want(), now_);
   } else if (message.has_vote() && runs_epochs) {
-    epochs_->on_vote(session->node, message.vote(), now_);
+    running_->epochs().on_vote(process->node, message.vote(), now_);
   } else if (message.has_pong()) {
-    on_pong(*session);
-  } else if (message.has_frozen() && ViewNumber{message.frozen().view()} == record_.view) {
-    session->frozen = message.frozen();
-    next_review_ = now_;
+    on_pong(*process);
+  } else if (message.has_frozen()) {
+    if (view_change_.on_frozen(*process, message.frozen())) review_soon();
   } else if (message.has_ready()) {
-    on_ready(*session, message.ready());
+    view_change_.on_ready(*process, message.ready());
   }
 }
 
 void Leader::on_hello(ConnectionId connection, const control::NodeMessage& message) {
-  Session* session = sessions_.on_hello(connection, message);
-  if (session == nullptr) return;
-  check_identity(*session);
-  if (must_resign_ || session->farewell) return;
-  if (prompt(*session)) resend_.start(now_);
+  NodeProcess* process = registry_.on_hello(connection, message);
+  if (process == nullptr) return;
+  admission_.check_identity(*process);
+  if (!must_resign() && !process->final_message) view_change_.on_hello(*process, now_);
 }
 
-void Leader::on_pong(Session& session) {
-  const control::Pong& pong = session.pong;
-  if (pong.leaving() && !is_member(session.node)) return sessions_.dismiss(session);
-  if (epochs_ && is_member(session.node)) epochs_->on_pong(session.node, pong, now_);
-  const bool view_is_young = now_ - phase_began_ < settings_.cluster.heartbeat;
-  if (pong.leaving() || pong.unreachable_size() > 0 || view_is_young) next_review_ = now_;
+void Leader::on_pong(NodeProcess& process) {
+  const control::Pong& pong = process.pong;
+  const bool is_member = record_.is_member(process.node);
+  if (pong.leaving() && !is_member) return registry_.dismiss(process);
+  if (running_ && is_member) running_->epochs().on_pong(process.node, pong, now_);
+  const bool phase_is_new = now_ - view_change_.phase_began() < settings_.heartbeat;
+  if (pong.leaving() || pong.unreachable_size() > 0 || phase_is_new) review_soon();
 }
 
 void Leader::on_closed(ConnectionId connection) {
-  sessions_.on_closed(connection);
-  absorb_losses();
+  registry_.on_closed(connection);
+  handle_losses();
 }
 
-// Runs as soon as a member's session ends, before a new process can be mistaken for it.
-void Leader::absorb_losses() {
-  for (const auto& [node, cause] : sessions_.take_losses()) {
-    next_review_ = now_;
-    if (!is_member(node)) continue;
+// Must run as soon as a member's process is lost, before a new process can be mistaken for it.
+void Leader::handle_losses() {
+  for (const auto& [node, cause] : registry_.take_losses()) {
+    review_soon();
+    if (!record_.is_member(node)) continue;
     log_warning("lost node {}: {}", raw(node), cause);
-    if (phase_ != Phase::kFreezing) freeze("a member is gone");
+    if (view_change_.phase() != ViewPhase::kFreezing) end_view("a member is gone");
   }
 }
 
 void Leader::tick() {
-  sessions_.tick(now_);
-  absorb_losses();
-  if (phase_ == Phase::kAwaitingLeases && now_ >= leases_end_) start();
-  if (epochs_) {
-    epochs_->tick(now_);
-    if (epochs_->drained() || now_ >= drain_end_) freeze({});
+  registry_.tick(now_);
+  handle_losses();
+  if (view_change_.may_start(now_)) start_view();
+  if (running_) {
+    running_->tick(now_);
+    if (running_->is_over(now_) && !running_->epochs().drained())
+      reach(chaos_, "coordinator.drain_timed_out");
+    if (running_->is_over(now_)) end_view({});  // The reason was logged when the drain began.
   }
-  if (resend_.fires(now_)) prompt_all();
+  view_change_.tick(now_);
   if (now_ < next_review_) return;
 
-  next_review_ = now_ + settings_.cluster.heartbeat;
-  if (phase_ == Phase::kFreezing) {
-    try_to_decide();
-  } else if (phase_ == Phase::kInstalling) {
-    watch_installs();
-  } else if (phase_ == Phase::kRunning) {
-    supervise();
+  next_review_ = now_ + settings_.heartbeat;
+  if (view_change_.phase() == ViewPhase::kFreezing) {
+    review_freeze();
+  } else if (view_change_.phase() == ViewPhase::kInstalling) {
+    review_install();
+  } else if (running_) {
+    review_running_view();
   }
-  if (!must_resign_) absorb_losses();
+  if (!must_resign()) handle_losses();
 }
 
 Instant Leader::due() const {
-  return std::min({sessions_.due(), resend_.due(), next_review_, drain_end_,
-                   phase_ == Phase::kAwaitingLeases ? leases_end_ : kNever,
-                   epochs_ ? epochs_->due() : kNever});
+  return std::min(
+      {registry_.due(), view_change_.due(), next_review_, running_ ? running_->due() : kNever});
 }
 
-void Leader::enter(Phase phase) {
-  phase_ = phase;
-  phase_began_ = next_review_ = now_;
-  resend_.start(now_);
-  prompt_all();
+void Leader::review_freeze() {
+  std::optional<NextView> next = decider_.decide(view_change_.phase_began(), now_);
+  if (!next) return;
+  AgreedSettings agreed = admission_.prevailing_settings(next->plan.members);
+  if (admission_.refuse_mismatched(registry_.live(), agreed)) return;
+  if (!view_change_.install(std::move(*next), std::move(agreed), now_)) return;
+  decider_.on_recorded(now_);
+  review_soon();
 }
 
-void Leader::prompt_all() {
-  bool owed = false;
-  for (const NodeId node : sessions_.live()) owed = prompt(*sessions_.find(node)) || owed;
-  if (!owed) resend_.stop();
-}
-
-// Sends the node what it has not answered yet, if there is anything.
-bool Leader::prompt(Session& session) {
-  // Freezing outsiders early silences a deposed primary, and keeps slow ones out of a failover.
-  if (phase_ == Phase::kFreezing || !is_member(session.node)) {
-    if (is_frozen(session)) return false;
-    control::CoordinatorMessage message;
-    message.mutable_freeze()->set_view(raw(record_.view));
-    sessions_.send(session.node, message);
-    return true;
+void Leader::review_install() {
+  if (const Nodes leaving = registry_.leaving();
+      !leaving.empty() && !can_spare(record_.placement, leaving)) {
+    return registry_.dismiss_leaving();
   }
-  if (phase_ == Phase::kInstalling && !start_.start().cards().contains(raw(session.node))) {
-    sessions_.send(session.node, install_);
-    return true;
+  const Duration timeout = kInstallTimeoutFactor * eviction_.stall_timeout();
+  for (const NodeId node : record_.members) {
+    if (!view_change_.has_installed(node) &&
+        detector_.is_stalled(*registry_.find(node), view_change_.phase_began(), timeout, now_) &&
+        can_spare(record_.placement, {node})) {
+      eviction_.exclude(node, now_);
+      return end_view("a member makes no progress in installing it");
+    }
   }
-  if (phase_ == Phase::kRunning && ViewNumber{session.pong.view()} != record_.view) {
-    start_.mutable_start()->set_ceiling(raw(record_.ceiling));
-    sessions_.send(session.node, start_);
-    sessions_.ping(session);
-    return true;
-  }
-  return false;
 }
 
-bool Leader::is_frozen(const Session& session) const {
-  return session.frozen && ViewNumber{session.frozen->view()} == record_.view;
+// The reasons to end a view, the most urgent first: a node that leaves, a fault, a better
+// placement, a node's request.
+void Leader::review_running_view() {
+  Nodes outsiders = registry_.live();
+  std::erase_if(outsiders, [&](NodeId node) { return record_.is_member(node); });
+  admission_.refuse_mismatched(outsiders, record_.agreed);
+  if (must_resign() || running_->is_draining() || running_->release_leaving_nodes(now_)) return;
+  if (const auto why = detector_.check_view(running_->epochs(), view_change_.phase_began(), now_)) {
+    return end_view(*why);
+  }
+  if (detector_.has_faults() || !registry_.not_started(record_).empty()) return;
+  running_->rebalance(now_);
+  running_->renew_on_request(view_change_.phase_began(), now_);
 }
 
-bool Leader::is_stalled(const Session& session, Duration patience) const {
-  return now_ - std::max({phase_began_, last_long_stall_, session.progressed}) > patience;
+void Leader::start_view() {
+  running_.emplace(writer_, registry_, planner_, chaos_);
+  view_change_.start(now_);
+  review_soon();
 }
 
-bool Leader::save(Record record) {
-  if (must_resign_) return false;
-  if (const Result<void> saved = environment_.store.save(term_, encode(record)); !saved.ok()) {
-    log_error("cannot record a change to the cluster: {}", saved.error().message);
-    must_resign_ = true;
-    return false;
-  }
-  record_ = std::move(record);
-  return true;
+void Leader::end_view(std::string_view why) {
+  if (!why.empty()) log_info("ending view {}: {}", raw(record_.view), why);
+  if (running_) decider_.set_seen_committed(running_->epochs().committed());
+  running_.reset();
+  detector_.on_view_ended();
+  view_change_.freeze(now_);
+  review_soon();
 }
 
-Result<void> Leader::save_wish(Record record) {
-  if (!record_.formed()) {
-    return Error{ErrorCode::kUnavailable,
-                 "the cluster has not formed yet; first start every node in its configuration"};
-  }
-  if (!save(std::move(record))) {
-    return Error{ErrorCode::kUnavailable,
-                 "the coordinator could not record the change; see its log, and try again"};
-  }
-  next_review_ = now_;
-  return {};
+void Leader::describe(v1::ClusterStatus& status) {
+  const ViewState view{.phase = view_change_.phase(),
+                       .committed = running_
+                                        ? running_->epochs().committed()
+                                        : std::max(decider_.seen_committed(), record_.last_cut()),
+                       .draining = running_ && running_->is_draining(),
+                       .has_faults = detector_.has_faults(),
+                       .waiting_because = decider_.waiting_because()};
+  reporter_.describe(view, now_, status);
 }
 
 Result<void> Leader::add_node(NodeId node) {
-  const bool configured = std::ranges::count(settings_.nodes, node, &NodeSettings::id) != 0;
-  if (!configured && !record_.roster.contains(node) && sessions_.find(node) == nullptr) {
-    return Error{ErrorCode::kUnavailable,
-                 fmt::format("node {} has not reported to the coordinator; start it, then add it",
-                             raw(node))};
-  }
-  Record record = record_;
-  record.roster[node].removing = false;
-  TACTUS_TRY(save_wish(std::move(record)));
-  log_info("adding node {}", raw(node));
+  TACTUS_TRY(admission_.add_node(node));
+  review_soon();
   return {};
 }
 
 Result<void> Leader::remove_node(NodeId node) {
-  if (!record_.roster.contains(node)) {
-    return Error{ErrorCode::kInvalidArgument,
-                 fmt::format("node {} is not in this cluster; `tactus status` lists those that are",
-                             raw(node))};
-  }
-  Record record = record_;
-  record.roster[node].removing = true;
-  const auto staying = std::ranges::count_if(
-      record.roster, [](const auto& entry) { return !entry.second.removing; });
-  if (std::cmp_less(staying, settings_.cluster.replicas)) {
-    return Error{
-        ErrorCode::kInvalidArgument,
-        fmt::format("removing node {} would leave fewer nodes ({}) than each partition has "
-                    "copies ({}); add a node or lower `replicas` first",
-                    raw(node), staying, settings_.cluster.replicas)};
-  }
-  if (!is_member(node)) record.roster.erase(node);  // It holds no copy that counts.
-  TACTUS_TRY(save_wish(std::move(record)));
-  log_info("removing node {}", raw(node));
-  Session* session = sessions_.find(node);
-  if (session != nullptr && !is_member(node)) sessions_.dismiss(*session);
+  TACTUS_TRY(admission_.remove_node(node));
+  review_soon();
   return {};
 }
 

@@ -10,16 +10,20 @@
 
 #include "common/config/flags.h"
 #include "common/config/load.h"
-#include "server/control/control_server.h"
-#include "server/control/etcd_metadata.h"
-#include "server/control/rocks_metadata.h"
+#include "common/heap.h"
 #include "server/coordinator/coordinator.h"
+#include "server/coordinator/metadata/etcd_metadata.h"
+#include "server/coordinator/metadata/rocks_metadata.h"
+#include "server/coordinator/service/control_server.h"
 #include "server/monitor/dashboard.h"
 
 namespace tactus {
 namespace {
 
-// Turns SIGTERM and SIGINT into a flag and a wake-up.
+constexpr timespec kTrimInterval{.tv_sec = 5, .tv_nsec = 0};
+
+// Turns SIGTERM and SIGINT into a flag and a wake-up. While its thread waits, it also gives back
+// the heap that a burst of connections has left free, so that no epoch waits for that.
 class StopSignals {
  public:
   // Before any thread starts, so that all inherit the mask.
@@ -31,8 +35,7 @@ class StopSignals {
   explicit StopSignals(Actor& sleeper)
       : waiter_([this, &sleeper] {
           const sigset_t signals = stop_set();
-          int received = 0;
-          sigwait(&signals, &received);
+          while (sigtimedwait(&signals, nullptr, &kTrimInterval) < 0) trim_heap();
           arrived_ = true;
           sleeper.wake();
         }) {}
@@ -87,7 +90,7 @@ Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
   while (!stop.arrived()) {
     const bool polled = coordinator.poll();
     if (coordinator.failure()) return *coordinator.failure();
-    dashboard.look(coordinator);
+    dashboard.refresh([&] { return coordinator.status(); });
     if (server->serve(coordinator) || polled) continue;
     server->wait(std::min(coordinator.due(), dashboard.due()) - host_clock().now());
   }
@@ -110,6 +113,7 @@ int coordinator_main(int argc, const char* const* argv) {
                                          quote(config), settings->coordinators.size()));
   }
   set_log_level(settings->cluster.log_level);
+  tune_heap(1);
   umask(S_IRWXG | S_IRWXO);
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);

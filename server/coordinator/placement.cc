@@ -11,7 +11,7 @@ size_t copies_each(const Nodes& roster, unsigned replicas) {
   return std::min<size_t>(replicas, roster.size());
 }
 
-// The primary first.
+// A partition's homes: the nodes that hold it in the even placement, the primary first.
 Nodes homes_of(size_t partition, const Nodes& roster, unsigned replicas) {
   const size_t count = roster.size();
   const size_t round = partition / count;
@@ -23,101 +23,106 @@ Nodes homes_of(size_t partition, const Nodes& roster, unsigned replicas) {
 }
 
 // Who should hold a partition in the next view, the best primary first.
-struct Wish {
+struct Assignment {
   Nodes holders;
   size_t vacancies = 0;  // Copies to be made on any other node.
 };
 
-bool holds_partitions(const Layout& held, NodeId node) {
+bool holds_partitions(const PartitionMap& held, NodeId node) {
   return std::any_of(held.begin(), held.end() - 1,
                      [&](const Copies& copies) { return has(copies.complete, node); });
 }
 
-// Its homes that are present and not `barred` from new copies, and in place of the others, nodes
-// that already have a copy.
-Wish wish_for(size_t partition, const Copies& held, const Census& census, const Nodes& barred) {
-  Wish wish;
+// Assigns a partition to its homes that are present, unless they are `barred` from getting new
+// copies. Nodes that already have a copy stand in for the other homes.
+Assignment assign(size_t partition, const Copies& held, const PlacementInput& input,
+                  const Nodes& barred) {
+  Assignment assignment;
   size_t awaited = 0;
-  for (const NodeId home : homes_of(partition, census.roster, census.replicas)) {
-    if (has(census.present, home) && (has(held.complete, home) || !has(barred, home))) {
-      wish.holders.push_back(home);
+  for (const NodeId home : homes_of(partition, input.roster, input.replicas)) {
+    if (has(input.present, home) && (has(held.complete, home) || !has(barred, home))) {
+      assignment.holders.push_back(home);
     }
-    if (has(census.awaited, home)) ++awaited;
+    if (has(input.awaited, home)) ++awaited;
   }
-  const size_t needed = copies_each(census.roster, census.replicas);
+  const size_t needed = copies_each(input.roster, input.replicas);
   for (const NodeId node : held.complete) {
-    if (wish.holders.size() < needed && has(census.roster, node) && !has(wish.holders, node)) {
-      wish.holders.push_back(node);
+    if (assignment.holders.size() < needed && has(input.roster, node) &&
+        !has(assignment.holders, node)) {
+      assignment.holders.push_back(node);
     }
   }
-  wish.vacancies = needed - std::min(needed, wish.holders.size() + awaited);
-  return wish;
+  assignment.vacancies = needed - std::min(needed, assignment.holders.size() + awaited);
+  return assignment;
 }
 
 // Chooses each partition's holders within the nodes' memory, and notes in a plan what stood in the
 // way.
-class Allotment {
+class CopyAssigner {
  public:
-  Allotment(const Layout& held, const Census& census, Plan& plan)
-      : held_(held), census_(census), plan_(plan) {
-    Nodes settled = census.present;
+  CopyAssigner(const PartitionMap& held, const PlacementInput& input, Plan& plan)
+      : held_(held), input_(input), plan_(plan) {
+    Nodes settled = input.present;
     std::erase_if(settled, [&](NodeId node) { return !holds_partitions(held, node); });
-    make_wishes({});
-    // All move or none, since a node makes room only as others take over its copies.
+    assign_all({});
+    // Either all nodes that hold partitions get their new copies or none does, since a node gains
+    // room only as others take over its copies.
     if (std::ranges::count_if(settled, [&](NodeId node) { return !can_move_in(node); }) > 0) {
-      make_wishes(settled);
+      assign_all(settled);
     }
-    for (size_t partition = 0; partition < wishes_.size(); ++partition) fill_vacancies(partition);
+    for (size_t partition = 0; partition < assignments_.size(); ++partition)
+      fill_vacancies(partition);
   }
 
-  const Nodes& holders_of(size_t partition) const { return wishes_[partition].holders; }
+  const Nodes& holders_of(size_t partition) const { return assignments_[partition].holders; }
 
  private:
-  void make_wishes(const Nodes& barred) {
-    wishes_.clear();
+  void assign_all(const Nodes& barred) {
+    assignments_.clear();
     loads_ = {};
     for (size_t partition = 0; partition + 1 < held_.size(); ++partition) {
-      wishes_.push_back(wish_for(partition, held_[partition], census_, barred));
-      for (const NodeId node : wishes_.back().holders) ++loads_[raw(node)];
+      assignments_.push_back(assign(partition, held_[partition], input_, barred));
+      for (const NodeId node : assignments_.back().holders) ++loads_[raw(node)];
     }
   }
 
   bool holds(NodeId node, size_t partition) const { return has(held_[partition].complete, node); }
   bool gets(NodeId node, size_t partition) const { return has(holders_of(partition), node); }
 
-  // Of the chosen partitions and the tables that are on every node.
+  // The size of the partitions that `chosen` accepts, and of the tables that are on every node.
   template <typename Chosen>
   uint64_t bytes_of(Chosen chosen) const {
-    if (census_.bytes.empty()) return 0;
-    uint64_t sum = census_.bytes.back();
-    for (size_t partition = 0; partition < wishes_.size(); ++partition) {
-      if (chosen(partition)) sum += census_.bytes[partition];
+    if (input_.bytes.empty()) return 0;
+    uint64_t sum = input_.bytes.back();
+    for (size_t partition = 0; partition < assignments_.size(); ++partition) {
+      if (chosen(partition)) sum += input_.bytes[partition];
     }
     return sum;
   }
 
   // A node that is already fuller than it should be may keep the `granted` bytes.
   bool fits(NodeId node, uint64_t bytes, uint64_t granted) {
-    const auto limit = census_.memory_limits.find(node);
-    if (limit == census_.memory_limits.end()) return true;
+    const auto limit = input_.memory_limits.find(node);
+    if (limit == input_.memory_limits.end()) return true;
     plan_.needs_sizes = true;
-    return !census_.bytes.empty() && bytes <= std::max(granted, limit->second / 10 * 9);
+    return !input_.bytes.empty() && bytes <= std::max(granted, limit->second / 10 * 9);
   }
 
-  void note_cramped(NodeId node) {
-    if (!census_.bytes.empty() && !has(plan_.cramped, node)) plan_.cramped.push_back(node);
+  void note_short_of_memory(NodeId node) {
+    if (!input_.bytes.empty() && !has(plan_.short_of_memory, node))
+      plan_.short_of_memory.push_back(node);
   }
 
   bool can_move_in(NodeId node) {
     bool gains = false;
-    for (size_t partition = 0; partition < wishes_.size(); ++partition) {
+    for (size_t partition = 0; partition < assignments_.size(); ++partition) {
       gains = gains || (gets(node, partition) && !holds(node, partition));
     }
     if (!gains || fits(node, bytes_of([&](size_t each) { return gets(node, each); }),
                        bytes_of([&](size_t each) { return holds(node, each); }))) {
       return true;
     }
-    note_cramped(node);
+    note_short_of_memory(node);
     return false;
   }
 
@@ -129,27 +134,28 @@ class Allotment {
   }
 
   void fill_vacancies(size_t partition) {
-    for (Wish& wish = wishes_[partition]; wish.vacancies > 0; --wish.vacancies) {
-      Nodes candidates = census_.present;
+    for (Assignment& assignment = assignments_[partition]; assignment.vacancies > 0;
+         --assignment.vacancies) {
+      Nodes candidates = input_.present;
       std::erase_if(candidates, [&](NodeId node) {
-        return !has(census_.roster, node) || gets(node, partition);
+        return !has(input_.roster, node) || gets(node, partition);
       });
       std::ranges::stable_sort(candidates, {}, [&](NodeId node) { return loads_[raw(node)]; });
       const auto lightest = std::ranges::find_if(
           candidates, [&](NodeId node) { return has_room_for(node, partition); });
       if (lightest == candidates.end()) {
-        for (const NodeId node : candidates) note_cramped(node);
+        for (const NodeId node : candidates) note_short_of_memory(node);
         return;
       }
-      wish.holders.push_back(*lightest);
+      assignment.holders.push_back(*lightest);
       ++loads_[raw(*lightest)];
     }
   }
 
-  const Layout& held_;
-  const Census& census_;
+  const PartitionMap& held_;
+  const PlacementInput& input_;
   Plan& plan_;
-  std::vector<Wish> wishes_;
+  std::vector<Assignment> assignments_;
   Loads loads_{};
 };
 
@@ -167,8 +173,8 @@ Copies move_towards(const Copies& held, const Nodes& holders, size_t needed) {
   return copies;
 }
 
-bool holds_any(const Layout& layout, NodeId node) {
-  return std::ranges::any_of(layout,
+bool holds_any(const PartitionMap& placement, NodeId node) {
+  return std::ranges::any_of(placement,
                              [&](const Copies& copies) { return has(copies.complete, node); });
 }
 
@@ -177,36 +183,37 @@ bool holds_any(const Layout& layout, NodeId node) {
 Plan even_plan(const Nodes& roster, unsigned partitions, unsigned replicas) {
   Plan plan{.members = roster};
   for (size_t partition = 0; partition < partitions; ++partition) {
-    plan.layout.push_back({.complete = homes_of(partition, roster, replicas)});
+    plan.placement.push_back({.complete = homes_of(partition, roster, replicas)});
   }
-  plan.layout.push_back({.complete = roster});
+  plan.placement.push_back({.complete = roster});
   return plan;
 }
 
-Plan next_plan(const Layout& held, const Census& census) {
+Plan next_plan(const PartitionMap& held, const PlacementInput& input) {
   Plan plan;
-  const Allotment allotment(held, census, plan);
-  std::ranges::sort(plan.cramped);
-  const size_t needed = copies_each(census.roster, census.replicas);
+  const CopyAssigner assigner(held, input, plan);
+  std::ranges::sort(plan.short_of_memory);
+  const size_t needed = copies_each(input.roster, input.replicas);
   for (size_t partition = 0; partition + 1 < held.size(); ++partition) {
-    plan.layout.push_back(move_towards(held[partition], allotment.holders_of(partition), needed));
+    plan.placement.push_back(move_towards(held[partition], assigner.holders_of(partition), needed));
   }
-  for (const NodeId node : census.present) {
-    if (has(census.roster, node) || holds_any(plan.layout, node)) plan.members.push_back(node);
+  for (const NodeId node : input.present) {
+    if (has(input.roster, node) || holds_any(plan.placement, node)) plan.members.push_back(node);
   }
-  // A node gains these tables together with its first partitions, so whichever members hold the
-  // partitions also hold these, and a node that is rebuilding these is the primary of nothing.
+  // The tables that are copied to every node. A node gains them together with its first partitions,
+  // so whichever members hold the partitions also hold these tables, and a node that is rebuilding
+  // them is the primary of nothing.
   Copies everywhere;
   for (const NodeId node : plan.members) {
     (has(held.back().complete, node) ? everywhere.complete : everywhere.rebuilding).push_back(node);
     if (has(held.back().fresh, node)) everywhere.fresh.push_back(node);
   }
-  plan.layout.push_back(std::move(everywhere));
+  plan.placement.push_back(std::move(everywhere));
   return plan;
 }
 
-bool can_spare(const Layout& layout, const Nodes& nodes) {
-  return std::ranges::all_of(layout, [&](const Copies& copies) {
+bool can_spare(const PartitionMap& placement, const Nodes& nodes) {
+  return std::ranges::all_of(placement, [&](const Copies& copies) {
     return std::ranges::any_of(copies.complete, [&](NodeId node) { return !has(nodes, node); });
   });
 }

@@ -21,6 +21,7 @@ constexpr const char* kMarker = "TACTUS";
 constexpr const char* kLog = "wal";
 constexpr const char* kCheckpoints = "checkpoints";
 constexpr std::string_view kAsidePrefix = "damaged-";
+constexpr std::string_view kLimitPrefix = "memory-needed";  // FolderLimit's file, and its draft.
 
 Error failed(std::string_view action, const std::string& path,
              std::error_code cause = {errno, std::generic_category()}) {
@@ -45,9 +46,9 @@ Result<void> create_synced(const fs::path& folder) {
   return sync_path(folder.parent_path());
 }
 
-Result<Descriptor> lock(const std::string& path) {
-  Descriptor folder(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  if (!folder.valid()) return failed("open data folder", path);
+Result<FileDescriptor> lock(const std::string& path) {
+  FileDescriptor folder(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  if (!folder) return failed("open data folder", path);
   if (::flock(folder.get(), LOCK_EX | LOCK_NB) == 0) return folder;
   if (errno != EWOULDBLOCK) return failed("lock data folder", path);
   return Error{ErrorCode::kUnavailable,
@@ -63,7 +64,8 @@ Result<void> check_not_foreign(const std::string& path) {
   std::error_code cause;
   for (fs::directory_iterator it(path, cause), end; !cause && it != end; it.increment(cause)) {
     const std::string name = it->path().filename();
-    if (name == "lost+found" || name.starts_with(kAsidePrefix)) continue;
+    if (name == "lost+found" || name.starts_with(kAsidePrefix) || name.starts_with(kLimitPrefix))
+      continue;
     if (lost_its_marker && (name == kLog || name == kCheckpoints)) continue;
     return Error{ErrorCode::kInvalidArgument,
                  fmt::format("{} is not a Tactus data folder, and holds {}; set data_dir to a new "
@@ -76,13 +78,9 @@ Result<void> check_not_foreign(const std::string& path) {
 
 }  // namespace
 
-Descriptor::~Descriptor() {
-  if (valid()) ::close(fd_);
-}
-
 Result<void> sync_path(const std::string& path) {
-  const Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
-  if (!file.valid() || ::fsync(file.get()) != 0) return failed("sync", path);
+  const FileDescriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file || ::fsync(file.get()) != 0) return failed("sync", path);
   return {};
 }
 
@@ -91,7 +89,7 @@ Result<DataFolder> DataFolder::open(const std::string& path) {
   const fs::path absolute = fs::absolute(path, cause);
   if (cause) return failed("use data folder", quote(path), cause);
   TACTUS_TRY(create_synced(absolute));
-  TACTUS_TRY_ASSIGN(Descriptor held, lock(path));
+  TACTUS_TRY_ASSIGN(FileDescriptor held, lock(path));
   TACTUS_TRY(check_not_foreign(path));
 
   DataFolder folder(path, std::move(held));
@@ -102,7 +100,7 @@ Result<DataFolder> DataFolder::open(const std::string& path) {
 }
 
 Result<std::string> DataFolder::set_aside(const std::string& path) {
-  TACTUS_TRY_ASSIGN(const Descriptor held, lock(path));
+  TACTUS_TRY_ASSIGN(const FileDescriptor held, lock(path));
   TACTUS_TRY(check_not_foreign(path));
   std::string aside;
   for (unsigned number = 1; aside.empty() || present(aside); ++number) {
@@ -112,7 +110,8 @@ Result<std::string> DataFolder::set_aside(const std::string& path) {
   fs::create_directory(aside, cause);
   if (cause) return failed("create", aside, cause);
 
-  // In this order, a crash halfway leaves a folder that is still seen as a node's, and damaged.
+  // The marker moves last, so a crash halfway leaves a folder that is still seen as a node's, and
+  // as damaged.
   for (const char* name : {kCheckpoints, kLog, kMarker}) {
     const fs::path source = fs::path(path) / name;
     if (!present(source)) continue;
@@ -128,19 +127,19 @@ std::string DataFolder::log_path() const { return fs::path(path_) / kLog; }
 
 std::string DataFolder::checkpoints_path() const { return fs::path(path_) / kCheckpoints; }
 
-Result<void> DataFolder::witness(uint64_t entry) {
-  start(buffer_, Kind::kMarker);
+Result<void> DataFolder::set_synced_entry(uint64_t entry) {
+  begin_structure(buffer_, Kind::kMarker);
   buffer_.put_fixed(entry);
-  const std::string_view bytes = seal(buffer_);
-  errno = ENOSPC;  // A short write sets none.
+  const std::string_view bytes = finish_structure(buffer_);
+  errno = ENOSPC;  // A short write does not set errno.
   if (::pwrite(marker_.get(), bytes.data(), bytes.size(), 0) != std::ssize(bytes)) {
     return failed("write the file TACTUS in", path_);
   }
-  witnessed_entry_ = entry;
+  synced_entry_ = entry;
   return {};
 }
 
-Result<void> DataFolder::sync_witness() {
+Result<void> DataFolder::sync_marker() {
   if (::fdatasync(marker_.get()) != 0) return failed("sync the file TACTUS in", path_);
   return {};
 }
@@ -149,8 +148,9 @@ Result<void> DataFolder::open_marker() {
   // The marker is synced before anything else is created.
   const bool has_data = present(log_path()) || present(checkpoints_path());
   const std::string marker = fs::path(path_) / kMarker;
-  marker_ = Descriptor(::open(marker.c_str(), O_RDWR | O_CLOEXEC | (has_data ? 0 : O_CREAT), 0644));
-  if (!marker_.valid()) {
+  marker_ =
+      FileDescriptor(::open(marker.c_str(), O_RDWR | O_CLOEXEC | (has_data ? 0 : O_CREAT), 0644));
+  if (!marker_) {
     if (has_data && errno == ENOENT) return damaged(path_, "the file TACTUS is missing");
     return failed("open", marker);
   }
@@ -159,13 +159,13 @@ Result<void> DataFolder::open_marker() {
   const ssize_t size = ::pread(marker_.get(), bytes.data(), bytes.size(), 0);
   if (size < 0) return failed("read", marker);
   if (!has_data && bytes == decltype(bytes){}) {
-    TACTUS_TRY(witness(0));
-    TACTUS_TRY(sync_witness());
+    TACTUS_TRY(set_synced_entry(0));
+    TACTUS_TRY(sync_marker());
     return sync_path(path_);
   }
-  TACTUS_TRY_ASSIGN(Reader fields,
-                    unseal({bytes.data(), static_cast<size_t>(size)}, Kind::kMarker, path_));
-  witnessed_entry_ = fields.fixed<uint64_t>();
+  TACTUS_TRY_ASSIGN(Reader fields, open_structure({bytes.data(), static_cast<size_t>(size)},
+                                                  Kind::kMarker, path_));
+  synced_entry_ = fields.fixed<uint64_t>();
   return {};
 }
 

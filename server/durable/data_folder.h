@@ -1,4 +1,4 @@
-// The folder around RocksDB's files: who holds it, and proof of how long its journal was.
+// A node's data folder: its lock, and its marker file, which records how long the journal was.
 #pragma once
 
 #include <cstdint>
@@ -7,34 +7,17 @@
 #include <utility>
 
 #include "common/bytes.h"
+#include "common/file_descriptor.h"
 #include "tactus/result.h"
 
 namespace tactus::durable {
-
-// Owns a file descriptor, or -1.
-class Descriptor {
- public:
-  explicit Descriptor(int fd = -1) : fd_(fd) {}
-  Descriptor(Descriptor&& other) noexcept : fd_(std::exchange(other.fd_, -1)) {}
-  Descriptor& operator=(Descriptor&& other) noexcept {
-    std::swap(fd_, other.fd_);
-    return *this;
-  }
-  ~Descriptor();
-
-  int get() const { return fd_; }
-  bool valid() const { return fd_ >= 0; }
-
- private:
-  int fd_;
-};
 
 // Syncs a file or a folder.
 Result<void> sync_path(const std::string& path);
 
 class DataFolder {
  public:
-  // These fail as open_rocks_disk() and set_aside_damaged() say.
+  // open() fails as open_rocks_disk() does, and set_aside() as set_aside_damaged() does.
   static Result<DataFolder> open(const std::string& path);
   static Result<std::string> set_aside(const std::string& path);
 
@@ -42,23 +25,26 @@ class DataFolder {
   std::string log_path() const;
   std::string checkpoints_path() const;
 
-  // The journal was once synced through this entry. A shorter one is damaged, not merely torn.
-  uint64_t witnessed_entry() const { return witnessed_entry_; }
+  // The last entry that the marker shows as synced. A journal that ends before it is damaged, and
+  // not merely torn by a power cut.
+  uint64_t synced_entry() const { return synced_entry_; }
 
-  // Records an entry that is already synced. A lower bound needs no sync of its own: it survives
-  // the process at once, and a power cut once the kernel has written it back.
-  Result<void> witness(uint64_t entry);
-  Result<void> sync_witness();
+  // Notes in the marker that the journal is synced through `entry`. The marker is only a lower
+  // bound, so this does not sync it: it survives a crash of the process at once, and a power cut
+  // once the kernel has written it back.
+  Result<void> set_synced_entry(uint64_t entry);
+  Result<void> sync_marker();
 
  private:
-  DataFolder(std::string path, Descriptor lock) : path_(std::move(path)), lock_(std::move(lock)) {}
+  DataFolder(std::string path, FileDescriptor lock)
+      : path_(std::move(path)), lock_(std::move(lock)) {}
 
   Result<void> open_marker();
 
   std::string path_;
-  Descriptor lock_;
-  Descriptor marker_;
-  uint64_t witnessed_entry_ = 0;
+  FileDescriptor lock_;
+  FileDescriptor marker_;
+  uint64_t synced_entry_ = 0;
   Buffer buffer_;
 };
 

@@ -13,7 +13,8 @@ namespace {
 constexpr size_t kPageBytes = 4096;
 constexpr size_t kBufferBytes = size_t{2} << 20;
 
-// Zeros double the bytes written, which pays only while a sync's fixed cost is most of its cost.
+// Writing zeros ahead doubles the bytes written, which pays only for syncs so small that their
+// fixed cost dominates.
 constexpr size_t kSmallSyncBytes = size_t{32} << 10;
 constexpr unsigned kSmallSyncsBeforeZeros = 4;
 constexpr size_t kZerosAheadBytes = size_t{256} << 10;
@@ -23,9 +24,9 @@ std::error_code last_error() { return {errno, std::generic_category()}; }
 }  // namespace
 
 std::error_code DirectFile::create(const std::string& path) {
-  file_ = Descriptor(::open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644));
-  if (!file_.valid()) return last_error();
-  ::fcntl(file_.get(), F_SETFL, O_DIRECT);  // If this is refused, the page cache serves.
+  file_ = FileDescriptor(::open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644));
+  if (!file_) return last_error();
+  ::fcntl(file_.get(), F_SETFL, O_DIRECT);  // On failure, writes use the page cache.
   buffer_.reset(static_cast<char*>(
       std::aligned_alloc(kPageBytes, kBufferBytes + kPageBytes + kZerosAheadBytes)));
   if (!buffer_) return std::make_error_code(std::errc::not_enough_memory);

@@ -9,7 +9,7 @@
 #include <string_view>
 #include <system_error>
 
-#include "server/durable/data_folder.h"
+#include "common/file_descriptor.h"
 
 namespace tactus::durable {
 
@@ -37,7 +37,7 @@ class DirectFile {
 
   std::error_code write_buffer(size_t bytes);
 
-  Descriptor file_;
+  FileDescriptor file_;
   std::unique_ptr<char, Free> buffer_;
   uint64_t buffer_offset_ = 0;  // In the file, at the start of a page.
   size_t buffered_ = 0;

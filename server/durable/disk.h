@@ -11,8 +11,9 @@
 
 namespace tactus {
 
-// A journal of entries, numbered from 1, and checkpoint files of chunks, numbered from 0. An entry
-// has a small head, of which only the newest can be read back, and any number of pieces.
+// Stores a journal, whose entries are numbered from 1, and checkpoint files, whose chunks are
+// numbered from 0. An entry has a small head and any number of byte strings, its pieces. Only the
+// newest entry's head can be read back.
 //
 // One thread at a time may append entries while one other makes the remaining changes. Reads may
 // run on any number of threads, and stop at their visitor's first error, which they return.
@@ -29,19 +30,20 @@ class Disk {
 
   virtual ~Disk() = default;
 
-  // For messages.
+  // What error messages call this disk.
   virtual std::string name() const = 0;
 
   virtual Result<LastEntry> last_entry() const = 0;
 
-  // Syncs. After a crash or a failure the entry is there whole or not at all.
+  // Appends an entry and syncs it. After a crash or a failure the entry is there whole or not at
+  // all.
   virtual Result<void> append_entry(std::string_view head, Pieces pieces) = 0;
 
   // Visits the entries from `first` through `last`. Fails with kCorrupt if one is missing.
   virtual Result<void> read_entries(uint64_t first, uint64_t last,
                                     const EntryVisitor& visit) const = 0;
 
-  // Frees the space of earlier entries, or of most of them. The newest head stays.
+  // Frees the space of the entries before `number`, or of most of them. The newest head stays.
   virtual Result<void> drop_entries_before(uint64_t number) = 0;
 
   // Starts an empty file, and abandons one that was not finished. Ids are from 1.

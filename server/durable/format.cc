@@ -46,19 +46,19 @@ void for_each_number(AnyHead& head, Each each) {
 
 }  // namespace
 
-void start(Buffer& out, Kind kind, uint16_t version) {
+void begin_structure(Buffer& out, Kind kind, uint16_t version) {
   out.clear();
   out.put_fixed(uint64_t{0});
   out.put_fixed(version);
   out.put_fixed(kind);
 }
 
-std::string_view seal(Buffer& out) {
+std::string_view finish_structure(Buffer& out) {
   write_fixed(out.data(), hash(out.view().substr(kChecksumBytes)));
   return out.view();
 }
 
-Result<Reader> unseal(std::string_view bytes, Kind kind, std::string_view folder) {
+Result<Reader> open_structure(std::string_view bytes, Kind kind, std::string_view folder) {
   Reader reader(bytes);
   const auto checksum = reader.fixed<uint64_t>();
   if (!reader.ok() || checksum != hash(reader.rest())) {
@@ -90,14 +90,14 @@ Error damaged(std::string_view folder, std::string_view what) {
 }
 
 std::string_view encode(const Head& head, Buffer& out) {
-  start(out, Kind::kHead);
+  begin_structure(out, Kind::kHead);
   for_each_number(head, [&](auto field) { out.put_fixed(field); });
   out.put_sized(head.cluster_id);
-  return seal(out);
+  return finish_structure(out);
 }
 
 Result<Head> decode_head(std::string_view bytes, std::string_view folder) {
-  TACTUS_TRY_ASSIGN(Reader reader, unseal(bytes, Kind::kHead, folder));
+  TACTUS_TRY_ASSIGN(Reader reader, open_structure(bytes, Kind::kHead, folder));
   Head head;
   for_each_number(head, [&]<typename T>(T& field) { field = reader.fixed<T>(); });
   head.cluster_id = reader.sized();

@@ -16,14 +16,16 @@ inline constexpr uint16_t kFormatVersion = 1;
 
 enum class Kind : uint16_t { kMarker = 1, kHead = 2, kPrepared = 3, kCheckpointChunk = 4 };
 
-// To store a structure: start() it, put its fields in the buffer, and seal() it.
-void start(Buffer& out, Kind kind, uint16_t version = kFormatVersion);
-std::string_view seal(Buffer& out);
+// To store a structure, call begin_structure(), put its fields in the buffer, and call
+// finish_structure(), which adds the checksum and returns the bytes.
+void begin_structure(Buffer& out, Kind kind, uint16_t version = kFormatVersion);
+std::string_view finish_structure(Buffer& out);
 
-// The fields of a stored structure. Fails with kCorrupt, or kInvalidArgument for a newer format.
-Result<Reader> unseal(std::string_view bytes, Kind kind, std::string_view folder);
+// Checks a stored structure and returns a reader of its fields. Fails with kCorrupt, or with
+// kInvalidArgument for a newer format.
+Result<Reader> open_structure(std::string_view bytes, Kind kind, std::string_view folder);
 
-// Depends on the chunks' bytes, bounds and order.
+// A checksum that depends on the chunks' bytes, boundaries and order.
 uint64_t checksum_of(std::span<const std::string_view> chunks);
 
 Error damaged(std::string_view folder, std::string_view what);
@@ -35,7 +37,7 @@ struct LogMark {
   uint64_t bytes = 0;  // All that was ever logged before it.
 };
 
-// Describes the whole folder. Each entry of the journal carries the next one, so any change takes
+// Describes the whole folder. Every journal entry carries an up-to-date Head, so any change takes
 // one sync, and opening a folder scans nothing.
 struct Head {
   NodeId node{};

@@ -28,11 +28,12 @@ constexpr std::string_view kHeadKey = "head";
 
 // A restart replays one file of the log, and space is freed a file at a time.
 constexpr uint64_t kLogFileBytes = uint64_t{64} << 20;
-constexpr size_t kKeptBatchBytes = size_t{16} << 20;
+constexpr size_t kKeptBatchBytes = size_t{2} << 20;
+constexpr size_t kBatchOverheadBytes = 64;  // Its header, and the key and sizes of the head.
 
 std::string chunk_key(uint64_t number) { return fmt::format("{:016x}", number); }
 
-// The files in a folder, which may be missing, whose names end so.
+// The files in `folder` whose names end in `extension`. A missing folder has none.
 std::vector<fs::path> files_in(const fs::path& folder, std::string_view extension) {
   std::vector<fs::path> files;
   std::error_code cause;
@@ -67,17 +68,17 @@ class RocksDisk final : public Disk {
     }
     TACTUS_TRY(durable::sync_path(folder_.log_path()));
     rocksdb::Options options = durable::journal_options(*env_, failure_);
-    options.create_if_missing = folder_.witnessed_entry() == 0;
+    options.create_if_missing = folder_.synced_entry() == 0;
     rocksdb::DB* db = nullptr;
     TACTUS_TRY(check_read(rocksdb::DB::Open(options, folder_.log_path(), &db), "the log"));
     db_.reset(db);
 
     const uint64_t last = db_->GetLatestSequenceNumber();
-    if (last < folder_.witnessed_entry()) {
+    if (last < folder_.synced_entry()) {
       return damaged(name(), fmt::format("the log ends at entry {}, but it once reached entry {}",
-                                         last, folder_.witnessed_entry()));
+                                         last, folder_.synced_entry()));
     }
-    return folder_.witness(last);
+    return folder_.set_synced_entry(last);
   }
 
   std::string name() const override { return folder_.path(); }
@@ -92,6 +93,10 @@ class RocksDisk final : public Disk {
     TACTUS_TRY(check_write(failure_.get()));
     if (log_file_bytes_ >= kLogFileBytes) TACTUS_TRY(start_log_file(/*wait=*/false));
 
+    // A batch that grew by doubling would hold its bytes twice while it was copied.
+    size_t bytes = head.size() + kBatchOverheadBytes;
+    for (const std::string_view piece : pieces) bytes += piece.size() + kMaxVarintBytes;
+    if (bytes > kKeptBatchBytes) batch_ = rocksdb::WriteBatch(bytes);
     batch_.Clear();
     TACTUS_TRY(check_write(batch_.Put(kHeadKey, head)));
     for (const std::string_view piece : pieces) TACTUS_TRY(check_write(batch_.PutLogData(piece)));
@@ -99,10 +104,10 @@ class RocksDisk final : public Disk {
     synced.sync = true;
     TACTUS_TRY(check_write(db_->Write(synced, &batch_)));
     log_file_bytes_ += batch_.GetDataSize();
-    if (batch_.GetDataSize() > kKeptBatchBytes) batch_ = rocksdb::WriteBatch();
+    if (bytes > kKeptBatchBytes) batch_ = rocksdb::WriteBatch();
 
-    TACTUS_TRY(folder_.witness(db_->GetLatestSequenceNumber()));
-    if (pieces.empty()) return folder_.sync_witness();  // Rare, and no client waits for it.
+    TACTUS_TRY(folder_.set_synced_entry(db_->GetLatestSequenceNumber()));
+    if (pieces.empty()) return folder_.sync_marker();  // Rare, and no client waits for it.
     return {};
   }
 
@@ -220,8 +225,8 @@ class RocksDisk final : public Disk {
                              name(), status.ToString())};
   }
 
-  // Whatever is wrong with a file's contents, or a missing file, is damage. Another failure of a
-  // system call may pass, and must not have the folder set aside.
+  // A missing file or bad contents is damage, kCorrupt. Any other failure of a system call may be
+  // temporary, and must not cause the folder to be set aside.
   Result<void> check_read(const Status& status, std::string_view what) const {
     if (status.ok()) return {};
     if (!status.IsIOError() || status.IsPathNotFound()) {

@@ -14,6 +14,7 @@
 
 #include "common/clock.h"
 #include "common/log.h"
+#include "server/durable/data_folder.h"
 #include "server/durable/direct_file.h"
 
 namespace tactus::durable {
@@ -31,7 +32,8 @@ class DirectWriter : public rocksdb::FSWritableFile {
 
   virtual IOStatus create() = 0;
 
-  // All that matters is synced. What a failed write left in the buffer must not be tried again.
+  // Flushing does nothing, since all data that matters is synced. That also keeps what a failed
+  // write left in the buffer from being written again.
   IOStatus Flush(const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
   IOStatus Close(const IOOptions&, IODebugContext*) override { return IOStatus::OK(); }
 
@@ -77,8 +79,8 @@ class LogWriter final : public DirectWriter {
   std::string staging_path() const { return fs::path(path_).replace_filename("FIRST-RECORD"); }
 };
 
-// A sync of the log flushes the device's whole cache, so a checkpoint keeps little there. While the
-// log is in use, the checkpoint also leaves the device alone for half of the time.
+// A sync of the log flushes the device's whole cache, so a checkpoint syncs often and leaves little
+// there. While the log is in use, the checkpoint also leaves the device idle for half of the time.
 class CheckpointWriter final : public DirectWriter {
  public:
   using DirectWriter::DirectWriter;
@@ -200,8 +202,9 @@ rocksdb::Options journal_options(rocksdb::Env& env, FirstFailure& failure) {
   // lifetime, never deletes them.
   options.WAL_ttl_seconds = uint64_t{1} << 40;
 
-  // A write that a power cut tore looks like damage to RocksDB, which would refuse to recover.
-  // So it skips what is unreadable, and the entries' numbers tell the two apart.
+  // A write that a power cut tore looks like damage to RocksDB, which would refuse to recover. So
+  // RocksDB is told to skip unreadable records, and RocksDisk tells a torn end from damage by the
+  // numbers of the entries that remain.
   options.wal_recovery_mode = rocksdb::WALRecoveryMode::kSkipAnyCorruptedRecords;
   options.paranoid_checks = false;
 

@@ -14,7 +14,8 @@ namespace tactus::durable {
 inline constexpr std::string_view kLogExtension = ".log";  // RocksDB's choice.
 inline constexpr std::string_view kCheckpointExtension = ".checkpoint";
 
-// Writes larger than RocksDB's own buffer pass it by, which saves a copy.
+// The size of RocksDB's own write buffer. It is small so that most writes bypass it, which saves a
+// copy.
 inline constexpr size_t kBypassedBufferBytes = 1024;
 
 // The first failure of any write, whether a caller's or RocksDB's own. Any thread.

@@ -19,7 +19,8 @@ constexpr size_t kMaxMarks = 16384;
 
 // Checks one entry of the journal, and returns its epoch.
 Result<Epoch> check_prepared(uint64_t entry, Disk::Pieces pieces, std::string_view folder) {
-  TACTUS_TRY_ASSIGN(Reader record, durable::unseal(pieces.front(), Kind::kPrepared, folder));
+  TACTUS_TRY_ASSIGN(Reader record,
+                    durable::open_structure(pieces.front(), Kind::kPrepared, folder));
   const auto written_as = record.fixed<uint64_t>();
   const auto epoch = record.fixed<Epoch>();
   const auto checksum = record.fixed<uint64_t>();
@@ -35,7 +36,7 @@ Result<Epoch> check_prepared(uint64_t entry, Disk::Pieces pieces, std::string_vi
 // Checks a stored chunk of the head's checkpoint, and returns its bytes.
 Result<std::string_view> check_chunk(const Head& head, uint64_t number, std::string_view stored,
                                      std::string_view folder) {
-  TACTUS_TRY_ASSIGN(Reader fields, durable::unseal(stored, Kind::kCheckpointChunk, folder));
+  TACTUS_TRY_ASSIGN(Reader fields, durable::open_structure(stored, Kind::kCheckpointChunk, folder));
   if (fields.fixed<uint64_t>() != head.disk_id ||
       fields.fixed<uint64_t>() != head.checkpoint_file || fields.fixed<uint64_t>() != number) {
     return damaged(folder, fmt::format("chunk {} of the checkpoint is out of place", number));
@@ -60,28 +61,31 @@ Result<Head> read_head(const Disk::LastEntry& last, NodeId node, std::string_vie
 
 }  // namespace
 
-Storage::Storage(Disk& disk, Head head)
+Storage::Storage(Disk& disk, Head head, Chaos* chaos)
     : disk_(disk),
       name_(disk.name()),
+      max_marks_(shrinkable(chaos, "log.max_marks", kMaxMarks)),
       head_(std::move(head)),
       marks_{head_.log_committed, head_.log_end} {
   publish_sizes();
   publish_opened_state();
 }
 
-Result<std::unique_ptr<Storage>> Storage::open(Disk& disk, NodeId node, uint64_t fresh_disk_id) {
+Result<std::unique_ptr<Storage>> Storage::open(Disk& disk, NodeId node, uint64_t fresh_disk_id,
+                                               Chaos* chaos) {
   TACTUS_TRY_ASSIGN(const Disk::LastEntry last, disk.last_entry());
   Head head{.node = node, .disk_id = fresh_disk_id};
   if (last.number != 0) {
     TACTUS_TRY_ASSIGN(head, read_head(last, node, disk.name()));
   }
-  std::unique_ptr<Storage> storage(new Storage(disk, head));
+  std::unique_ptr<Storage> storage(new Storage(disk, head, chaos));
   if (last.number == 0) {
     TACTUS_TRY(storage->append_entry());
     return storage;
   }
   if (head.checkpoint_file != 0) {
-    // Finds a missing or shortened file, before any other is deleted.
+    // Reading the last chunk finds a missing or shortened checkpoint before any other file is
+    // deleted.
     const auto check_end = [&](uint64_t number, std::string_view stored) -> Result<void> {
       TACTUS_TRY(check_chunk(head, number, stored, disk.name()));
       return {};
@@ -112,11 +116,11 @@ Result<void> Storage::prepare(Epoch epoch, Epoch committed,
                              raw(head_.log_end.epoch), name_)};
   }
 
-  durable::start(prepared_buffer_, Kind::kPrepared);
+  durable::begin_structure(prepared_buffer_, Kind::kPrepared);
   prepared_buffer_.put_fixed(head_.log_end.entry);
   prepared_buffer_.put_fixed(epoch);
   prepared_buffer_.put_fixed(checksum);
-  pieces_.assign(1, durable::seal(prepared_buffer_));
+  pieces_.assign(1, durable::finish_structure(prepared_buffer_));
   pieces_.insert(pieces_.end(), chunks.begin(), chunks.end());
 
   head_.log_end.epoch = epoch;
@@ -131,7 +135,8 @@ Result<void> Storage::prepare(Epoch epoch, Epoch committed,
 Result<void> Storage::begin_checkpoint() {
   const std::lock_guard lock(checkpoint_mutex_);
   TACTUS_TRY(check_healthy());
-  // Finishing takes an entry, so no finished checkpoint ever had this number.
+  // The file is named after the next journal entry. Finishing a checkpoint appends an entry, so no
+  // finished checkpoint has this number.
   unfinished_ = UnfinishedCheckpoint{.file = current_head().log_end.entry};
   return remember_failure(disk_.begin_file(unfinished_->file));
 }
@@ -234,11 +239,12 @@ Result<void> Storage::append_entry(std::span<const std::string_view> pieces) {
   return {};
 }
 
-// Without a mark for its epoch, a checkpoint leaves a little more log, which read_log() skips.
+// Remembers a place at which a checkpoint can cut the log. The number of marks is bounded: without
+// one for its epoch, a checkpoint leaves a little more log, which read_log() skips.
 void Storage::add_mark(const LogMark& mark) {
-  if (marks_.size() == kMaxMarks) {
-    // Those that stay are spread evenly over the log's bytes.
-    const uint64_t gap = (mark.bytes - marks_.front().bytes) / (kMaxMarks / 2) + 1;
+  if (marks_.size() == max_marks_) {
+    // Thins out the marks, so that those that stay are spread evenly over the log's bytes.
+    const uint64_t gap = (mark.bytes - marks_.front().bytes) / (max_marks_ / 2) + 1;
     const auto close = [gap](const LogMark& left, const LogMark& right) {
       return left.bytes / gap == right.bytes / gap;
     };
@@ -274,12 +280,12 @@ Result<void> Storage::check_checkpoint_begun() const {
 }
 
 Result<void> Storage::write_checkpoint_chunk(std::string_view chunk) {
-  durable::start(chunk_buffer_, Kind::kCheckpointChunk);
+  durable::begin_structure(chunk_buffer_, Kind::kCheckpointChunk);
   chunk_buffer_.put_fixed(opened_.identity.disk_id);
   chunk_buffer_.put_fixed(unfinished_->file);
   chunk_buffer_.put_fixed(unfinished_->chunks);
   chunk_buffer_.put_raw(chunk);
-  return remember_failure(disk_.append_chunk(durable::seal(chunk_buffer_)));
+  return remember_failure(disk_.append_chunk(durable::finish_structure(chunk_buffer_)));
 }
 
 Result<void> Storage::free_unused_space() {

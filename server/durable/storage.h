@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "common/bytes.h"
+#include "common/chaos.h"
 #include "common/ids.h"
 #include "server/durable/format.h"
 #include "tactus/result.h"
@@ -47,11 +48,12 @@ class Storage {
   // Gives an empty folder the identity {"", node, fresh_disk_id}. Fails with kInvalidArgument for
   // another node's folder or a newer format, and with kCorrupt for damage. It scans nothing, so
   // damage within the log or the checkpoint shows only when they are read.
-  static Result<std::unique_ptr<Storage>> open(Disk& disk, NodeId node, uint64_t fresh_disk_id);
+  static Result<std::unique_ptr<Storage>> open(Disk& disk, NodeId node, uint64_t fresh_disk_id,
+                                               Chaos* chaos = nullptr);
 
   const StoredState& opened_state() const { return opened_; }
 
-  // Synced.
+  // Records that the folder belongs to `cluster_id` and has installed `view`, and syncs.
   Result<void> record_view(std::string_view cluster_id, ViewNumber view);
 
   // Appends an epoch's chunks, possibly none, and its prepared record, and syncs. After a crash the
@@ -65,7 +67,7 @@ class Storage {
   Result<void> append_checkpoint(std::string_view chunk);
   Result<void> finish_checkpoint(Epoch epoch, Epoch committed = {});
 
-  // Any thread.
+  // The sizes of the log and the checkpoint. Any thread.
   uint64_t log_bytes() const { return log_bytes_.load(); }
   uint64_t checkpoint_bytes() const { return checkpoint_bytes_.load(); }
 
@@ -88,16 +90,16 @@ class Storage {
     uint64_t bytes = 0;
   };
 
-  Storage(Disk& disk, durable::Head head);
+  Storage(Disk& disk, durable::Head head, Chaos* chaos);
 
-  // These need log_mutex_.
+  // The caller of this group holds log_mutex_.
   Result<void> append_entry(std::span<const std::string_view> pieces = {});
   void add_mark(const durable::LogMark& mark);
   durable::LogMark mark_for(Epoch epoch) const;
   void publish_sizes();
   void publish_opened_state();
 
-  // These need checkpoint_mutex_.
+  // The caller of this group holds checkpoint_mutex_.
   Result<void> check_checkpoint_begun() const;
   Result<void> write_checkpoint_chunk(std::string_view chunk);
   Result<void> free_unused_space();
@@ -108,6 +110,7 @@ class Storage {
 
   Disk& disk_;
   const std::string name_;
+  const size_t max_marks_;
   StoredState opened_;
   std::atomic<uint64_t> log_bytes_ = 0;
   std::atomic<uint64_t> checkpoint_bytes_ = 0;

@@ -51,7 +51,8 @@ Result<void> Applier::finish(std::vector<WriteRecord>& early) {
   return {};
 }
 
-// A tree's inserts mostly follow one another, and then the index's hint beats a search.
+// Looks the records' rows up together, so that their cache misses overlap. A B+tree's inserts are
+// left out: they mostly follow one another, and then the index's hint is faster than a search.
 void Applier::apply_group(std::span<const WriteRecord> records, std::vector<WriteRecord>& early) {
   const auto is_searched = [](const WriteRecord& record) {
     return !record.inserts || index_kind_of(record.table) == IndexKind::kHash;
@@ -71,14 +72,15 @@ void Applier::apply_group(std::span<const WriteRecord> records, std::vector<Writ
   }
 }
 
+// Returns false if the record is an operation whose turn has not come.
 bool Applier::apply_one(const WriteRecord& record, HashedKey key, RowRef ref) {
   std::optional<Stamp> before;
   while (!ref || !(before = latch_row(ref))) {
     ref = writer_
               .ensure_row(record.table, record.partition, key, record.bytes.size(), 0,
-                          Budget::kHeadroom)
+                          Budget::kUnlimited)
               .ref;
-    if (!ref) out_of_headroom();
+    if (!ref) out_of_addresses();
   }
   const bool overtaken = before->version() >= record.version;
   if (overtaken || (record.is_operation() && !is_turn_of(record, *before))) {

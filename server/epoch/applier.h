@@ -18,15 +18,16 @@ class Applier {
  public:
   using Filter = std::function<bool(const WriteRecord&)>;
 
-  // `undoable` is as in RowWriter::write().
+  // With `undoable`, each row keeps a before-image.
   Applier(RowWriter& writer, bool undoable) : writer_(writer), undoable_(undoable) {}
 
-  // Applies the records that `wanted`, if set, accepts. `early` then points into the chunk. Returns
-  // how many records it took.
+  // Applies the chunk's records, or only those that `wanted` accepts, and returns how many it took.
+  // Those that it puts aside are added to `early`, and point into the chunk.
   Result<size_t> apply(std::string_view chunk, Epoch epoch, std::vector<WriteRecord>& early,
                        const Filter& wanted = nullptr);
 
-  // Applies what was put aside, once all the epoch's chunks have been, and clears it.
+  // Applies the records that were put aside, and clears the list. All the epoch's chunks come
+  // first.
   Result<void> finish(std::vector<WriteRecord>& early);
 
  private:

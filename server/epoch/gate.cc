@@ -7,10 +7,11 @@
 namespace tactus {
 
 EpochGate::EpochGate(std::atomic<uint64_t>& entered, unsigned workers, GateListener& listener,
-                     WrittenEpochs stored)
+                     WrittenEpochs stored, Chaos* chaos)
     : entered_(entered),
       workers_(workers),
       listener_(listener),
+      chaos_(chaos),
       written_(stored),
       drained_(workers) {}
 
@@ -25,11 +26,11 @@ void EpochGate::settle_at(const EpochCut& cut) {
   drained_.assign(workers_, false);
 }
 
-void EpochGate::start(const Layout& layout, Epoch ceiling) {
+void EpochGate::start(const ClusterView& view, Epoch ceiling) {
   const std::lock_guard lock(mutex_);
-  view_ = layout.view();
-  alone_ = layout.peers().empty();
-  direct_ = layout.members().size() <= kMostDirectMembers;
+  view_ = view.number();
+  alone_ = view.peers().empty();
+  direct_ = view.is_direct();
   ceiling_ = ceiling;
   frozen_ = false;
 }
@@ -51,7 +52,8 @@ void EpochGate::advance(Epoch committed, bool prepare, Epoch ceiling, bool drain
   asked_ = std::max(asked_, next(committed));
   if (voted() > committed) {
     send_vote();
-  } else if (!direct_ || next(next(committed)) < ceiling_) {  // It may not have kept up with them.
+  } else if (!direct_ || next(next(committed)) < ceiling_) {
+    // Members that close epochs themselves may be ahead of the coordinator, and at the ceiling.
     open(next(next(committed)));
   }
 }
@@ -89,7 +91,8 @@ void EpochGate::want(Epoch epoch) {
   if (direct_) {
     close_if_due();
   } else if (epoch == entered() && next(voted()) == epoch) {
-    listener_.send_want(view_, epoch);  // Otherwise it is closing, or the coming vote asks.
+    // In the other cases the epoch is already closing, or the node's next vote will ask for it.
+    listener_.send_want(view_, epoch);
   }
 }
 
@@ -144,6 +147,7 @@ void EpochGate::on_synced(Epoch epoch) {
   log_busy_ = false;
   written_.prepared = epoch;
   closing_.synced = true;
+  reach(chaos_, "epoch.synced");
   vote_if_ready();
 }
 
@@ -159,8 +163,7 @@ void EpochGate::enter_later(Epoch epoch) {
 
 void EpochGate::open(Epoch epoch) {
   if (epoch <= entered()) return;
-  // Whoever entered it first was asked to prepare the epoch before, so the one before that had
-  // every vote.
+  // No node enters epoch e until e - 2 has committed, so entering it is news of that commit.
   commit(previous(previous(epoch)));
   entered_.store(raw(epoch));
   listener_.wake_workers();
@@ -171,16 +174,18 @@ void EpochGate::commit(Epoch epoch) {
   TACTUS_CHECK(epoch <= voted());
   if (written_.prepared <= epoch) written_.committed = written_.prepared;
   committed_.store(epoch, std::memory_order_release);
+  reach(chaos_, "epoch.committed");
   listener_.wake_workers();
 }
 
 void EpochGate::vote_if_ready() {
   if (frozen_ || !closing_.applied || (closing_.wrote && !closing_.synced)) return;
   voted_ = closing_.epoch;
+  reach(chaos_, "epoch.voted");
   closing_ = {};
   if (!direct_ || asked_ == voted()) send_vote();
   if (!direct_) return;
-  if (!alone_) listener_.wake_workers();  // One of them tells the peers.
+  if (!alone_) listener_.wake_workers();  // A worker carries the vote to the peers.
   count_votes();
 }
 
@@ -196,6 +201,7 @@ void EpochGate::count_votes() {
 void EpochGate::close_if_due() {
   if (!direct_) return;
   const Epoch open_epoch = entered();
+  if (next(open_epoch) == ceiling_) reach(chaos_, "epoch.at_ceiling");
   if (wanted_ == open_epoch && next(committed()) == open_epoch && next(open_epoch) < ceiling_) {
     open(next(open_epoch));
   }

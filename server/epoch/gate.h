@@ -7,12 +7,13 @@
 #include <vector>
 
 #include "common/bytes.h"
-#include "server/epoch/layout.h"
+#include "common/chaos.h"
+#include "server/epoch/cluster_view.h"
 #include "server/epoch/write_record.h"
 
 namespace tactus {
 
-// Called on any thread, with the gate's mutex held.
+// What the gate asks of the rest of the node. Called on any thread, with the gate's mutex held.
 class GateListener {
  public:
   virtual void send_want(ViewNumber view, Epoch epoch) = 0;
@@ -31,33 +32,40 @@ struct LogTask {
   std::vector<std::string_view> chunks;
 };
 
-// The last epochs in which any node wrote. The others leave no record.
+// The last prepared and the last committed epoch in which any node wrote. An epoch without writes
+// leaves no record in the log.
 struct WrittenEpochs {
   Epoch prepared{};
   Epoch committed{};
 };
 
-// Up to here, members send their seals and their votes straight to each other, which saves a hop.
-inline constexpr size_t kMostDirectMembers = 4;
-
-// At most one epoch is closing at a time: e + 1 closes only after e has committed. A few members
-// close epochs and count votes themselves, and vote to the coordinator only when it asks. More
-// leave both to the coordinator. Thread-safe.
+// At most one epoch is closing at a time: e + 1 closes only after e has committed. In a direct view
+// (see ClusterView) the members close epochs and count votes themselves, and vote to the
+// coordinator only when it asks. In a larger view the coordinator does both. Thread-safe.
 class EpochGate {
  public:
-  // `entered` is where peers read the open epoch.
+  // `entered` is the word of the arena in which peers read this node's open epoch.
   EpochGate(std::atomic<uint64_t>& entered, unsigned workers, GateListener& listener,
-            WrittenEpochs stored);
+            WrittenEpochs stored, Chaos* chaos = nullptr);
 
+  // The open epoch, in which this node's transactions commit.
   Epoch entered() const { return Epoch{entered_.load()}; }
+  // The last epoch that this node knows to have committed.
   Epoch committed() const { return committed_.load(std::memory_order_acquire); }
+  // Whether a planned change of view is waiting for the running calls to finish.
   bool draining() const { return draining_.load(std::memory_order_relaxed); }
 
-  // From the control thread, the first two with the workers and the log at rest.
+  // The agent and the maintenance thread call the following.
 
+  // These begin a view, while the workers are parked and the log is at rest. The node closes no
+  // epoch that would open `ceiling`, because a later view starts from there.
   void settle_at(const EpochCut& cut);
-  void start(const Layout& layout, Epoch ceiling);
+  void start(const ClusterView& view, Epoch ceiling);
+
+  // Takes the coordinator's Advance; see control.proto.
   void advance(Epoch committed, bool prepare, Epoch ceiling, bool drain);
+
+  // Stops the node from voting until the next view starts.
   void freeze();
   bool frozen() const;
 
@@ -67,29 +75,32 @@ class EpochGate {
   // The open or closing epoch that somebody waits for; zero if none.
   Epoch wanted() const;
 
-  // From workers.
+  // The workers call the following.
 
-  // Some node has entered this epoch, so the one before it is closing.
+  // Opens an epoch that another node has entered, which starts closing the one before it.
   void enter(Epoch epoch) {
     if (epoch > entered()) enter_later(epoch);
   }
+  // Asks for the epoch to close and commit, because a call waits for it.
   void want(Epoch epoch);
   void set_drained(unsigned worker, bool drained);
 
   // The last epoch that this node has voted for. A vote also stands for all epochs before its own.
   Epoch voted() const { return voted_.load(); }
-  // Every other member has voted for this epoch.
+  // Reports that every other member has voted for the epoch.
   void on_peers_voted(Epoch epoch);
 
-  // A worker has every seal of the closing epoch. `wrote` says whether any of them had writes.
+  // Reports that a worker has every seal of the closing epoch. `wrote` says whether any of them had
+  // writes.
   void on_gathered(Epoch epoch, bool wrote, const std::vector<std::string_view>& chunks);
 
-  // A worker has applied its chunks but for `early`. The last one gets all the early records and
-  // true: it applies them and then calls on_applied().
+  // Reports that a worker has applied its chunks, except for the operations in `early`, which
+  // follow writes that another worker has. The last worker to report gets true and all workers'
+  // early records; it applies them and then calls on_applied().
   bool pool_early(std::vector<WriteRecord>& early);
   void on_applied();
 
-  // From the log's thread.
+  // The log writer calls the following.
 
   std::optional<LogTask> take_log_task();
   void on_synced(Epoch epoch);
@@ -123,6 +134,7 @@ class EpochGate {
   std::atomic<bool> draining_ = false;
   const unsigned workers_;
   GateListener& listener_;
+  Chaos* const chaos_;
 
   mutable std::mutex mutex_;
   ViewNumber view_{};
@@ -133,7 +145,7 @@ class EpochGate {
   bool log_busy_ = false;
   Epoch ceiling_{};
   Epoch wanted_{};
-  Epoch asked_{};  // For a vote, by the coordinator.
+  Epoch asked_{};  // The last epoch for which the coordinator has asked for a vote.
   Epoch peers_voted_{};
   WrittenEpochs written_;
   std::vector<bool> drained_;

@@ -1,6 +1,7 @@
 #include "server/epoch/snapshot_walk.h"
 
 #include <algorithm>
+#include <set>
 
 #include "server/epoch/write_record.h"
 
@@ -12,28 +13,11 @@ constexpr size_t kMaxRowsPerChunk = 16384;
 
 }  // namespace
 
-std::optional<RowView> RowReader::read(RowRef ref, RowParts parts, Epoch snapshot) {
-  std::optional<RowCopy> copy;
-  while ((copy = read_row(arena_, ref, parts, copy_.data(), copy_.capacity())) &&
-         copy->size() > copy_.capacity()) {
-    copy_.room(copy->size());
-  }
-  if (!copy) return std::nullopt;
-  RowView view{copy->stamp,
-               {copy_.data(), copy->key_size},
-               {copy_.data() + copy->key_size, copy->value_size}};
-  if (view.stamp.epoch() > snapshot) {
-    view.stamp = history_.read_at(*ref.row, *copy, snapshot, older_);
-    view.value = older_.view();
-  }
-  return view;
-}
-
-SnapshotWalk::SnapshotWalk(const Store& store, History& history,
+SnapshotWalk::SnapshotWalk(const Store& store, VersionStore& versions,
                            std::span<const PartitionId> partitions, Epoch base,
                            LaterRows later_rows)
-    : history_(history),
-      reader_(store.arena(), history),
+    : versions_(versions),
+      reader_(store.arena(), versions),
       base_(base),
       later_rows_(later_rows),
       indexes_(store.indexes()) {
@@ -43,14 +27,19 @@ SnapshotWalk::SnapshotWalk(const Store& store, History& history,
 }
 
 void SnapshotWalk::append_chunk(Buffer& out, size_t bytes) {
-  const Epoch snapshot = history_.pin_latest(base_);
+  const Epoch snapshot = versions_.pin_latest(base_);
   const size_t limit = out.size() + bytes;
   for (size_t visited = 0; !done() && out.size() < limit && visited < kMaxRowsPerChunk; ++visited) {
     const StoredIndex& index = indexes_[next_index_];
     if (!found_.empty()) {
       const auto row = reader_.read(found_.back(), RowParts::kKeyAndValue, snapshot);
       found_.pop_back();
-      if (!row || !copies(row->stamp)) continue;
+      if (!row) {
+        repeat_batch(*index.index);
+        continue;
+      }
+      if (!copies(row->stamp)) continue;
+      copied_keys_.put_sized(row->key);
       encode_record({.kind = row->stamp.present() ? WriteKind::kPut : WriteKind::kErase,
                      .partition = index.partition,
                      .table = index.table,
@@ -62,12 +51,27 @@ void SnapshotWalk::append_chunk(Buffer& out, size_t bytes) {
       ++next_index_;
       cursor_ = {};
     } else {
+      batch_start_ = cursor_;
+      copied_keys_.clear();
       found_.resize(kWalkRows);
       found_.resize(index.index->walk(cursor_, found_));
       std::reverse(found_.begin(), found_.end());  // A B+tree loads fastest in ascending order.
     }
   }
-  history_.unpin(snapshot);
+  versions_.unpin(snapshot);
+}
+
+// A row that has been freed may have moved. The rows that are copied already are left out, or a
+// batch that takes many chunks might never end.
+void SnapshotWalk::repeat_batch(const Index& index) {
+  std::set<std::string_view> copied;
+  for (Reader in(copied_keys_.view()); !in.empty();) copied.insert(in.sized());
+  cursor_ = batch_start_;
+  found_.resize(kWalkRows);
+  found_.resize(index.walk(cursor_, found_));
+  std::string key;
+  std::erase_if(found_, [&](RowRef ref) { return copy_key(ref, key) && copied.contains(key); });
+  std::reverse(found_.begin(), found_.end());
 }
 
 }  // namespace tactus

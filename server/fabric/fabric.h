@@ -15,8 +15,8 @@
 
 namespace tactus {
 
-// Of cards, greetings, frames and rings together.
-inline constexpr uint16_t kFabricFormat = 2;
+// The one version number of all that fabrics exchange: connection info, hellos, frames and rings.
+inline constexpr uint16_t kFabricFormat = 3;
 
 inline constexpr size_t kMaxMessageBytes = size_t{64} << 20;
 inline constexpr size_t kMaxReadBytes = size_t{16} << 10;
@@ -32,9 +32,9 @@ struct RemoteOp {
   void* result = nullptr;  // Any memory of the caller's; a CAS puts the word's old value there.
   uint64_t expected = 0;
   uint64_t desired = 0;
-  // An operation without this starts a stage of its batch, and on rdma may wait a network round
-  // trip for the last. One with it joins the stage before it, and may take effect before that
-  // stage's READs, and if it is a CAS, before its CASes too; never before an earlier stage.
+  // A batch is a series of stages, which take effect in order; on rdma each may cost a network
+  // round trip. An operation normally starts a new stage. With this flag it joins the current
+  // stage, and may take effect before that stage's READs, and if it is a CAS, before its CASes too.
   bool may_pass_reads = false;
 
   static RemoteOp read(Offset offset, size_t size, void* result) {
@@ -51,7 +51,8 @@ struct RemoteOp {
   }
 };
 
-// What was posted to a device's send queues. A batch that its owner serves travels as SENDs.
+// Counts the work requests posted to an RDMA device. A batch that is served by the CPU of the
+// arena's owner travels as SENDs.
 struct VerbCounts {
   uint64_t reads = 0;
   uint64_t cases = 0;
@@ -68,9 +69,10 @@ class FabricEvents {
   // The bytes last until the handler returns.
   virtual void on_message(NodeId peer, std::string_view message) = 0;
   virtual void on_complete(uint64_t ticket) = 0;
-  // At most once for a peer. Nothing more arrives from it, its batches never complete, and what is
-  // sent to it is dropped. The peer may have died or closed its mesh, the path to it may be broken,
-  // or an operation was outside its arena. Silence does not prove that a peer is alive.
+  // Reports, at most once for a peer, that the link to it has ended. Nothing more arrives from it,
+  // its batches never complete, and what is sent to it is dropped. The peer may have died or closed
+  // its mesh, the path to it may be broken, or an operation was outside its arena. A peer may be
+  // dead without this being called.
   virtual void on_failure(NodeId peer, std::string_view cause) = 0;
 };
 
@@ -97,8 +99,8 @@ class Endpoint {
   // Flushes, serves peers, and reports what has happened. Says whether it did anything.
   virtual bool poll(FabricEvents& events) = 0;
 
-  // Before sleeping: returns false if poll() has work. Otherwise wait_fd() becomes readable when it
-  // has. The next poll() disarms.
+  // Call this before sleeping. It returns false if poll() has work already. Otherwise wait_fd()
+  // becomes readable when poll() has work. The next poll() disarms.
   virtual bool arm() = 0;
   virtual int wait_fd() const = 0;
 
@@ -106,18 +108,20 @@ class Endpoint {
   virtual VerbCounts verbs() const { return {}; }
 };
 
-// The connections of one view. Destroying it closes them; nothing of it is used by a later one, so
-// no message outlives its view.
+// This node's part of the full mesh of connections among one view's members: an Endpoint for each
+// worker. Destroying it closes them. No later mesh reuses a connection, so no message outlives its
+// view.
 class Mesh {
  public:
   virtual ~Mesh() = default;
 
-  // What peers need to connect to this mesh, with a secret that they must show.
-  virtual std::string card() const = 0;
+  // What peers need to connect to this mesh: its addresses, and a secret that they must present.
+  // The coordinator passes these bytes to the other members, in the field `card` of control.Ready.
+  virtual std::string connection_info() const = 0;
 
-  // Starts connecting, given every member's card, and waits for no peer. Called once, before the
-  // endpoints are used.
-  virtual Result<void> connect(const std::map<NodeId, std::string>& cards) = 0;
+  // Starts connecting, given every member's connection_info(), and waits for no peer. Call it once,
+  // before the endpoints are used.
+  virtual Result<void> connect(const std::map<NodeId, std::string>& infos) = 0;
 
   virtual Endpoint& endpoint(unsigned worker) = 0;
 };
@@ -132,14 +136,15 @@ struct MeshPlan {
 struct FabricTraits {
   bool one_sided = false;   // A READ does not use the owner's CPU.
   bool cpu_atomics = true;  // The owner's CPU may CAS words that peers CAS.
-  bool flush_late = false;  // Batches that leave together share their cost, so leave it to poll().
+  // Batches are cheaper when sent together, so callers should leave flushing to poll().
+  bool flush_late = false;
 };
 
 // The memory that peers may reach.
 struct ExposedMemory {
   char* base = nullptr;
   uint64_t size = 0;
-  int fd = -1;  // For shm.
+  int fd = -1;  // The file behind it, which the shm fabric passes to peers.
 };
 
 // Lives as long as the node, and has at most one mesh at a time.
@@ -149,11 +154,12 @@ class Fabric {
 
   virtual FabricTraits traits() const = 0;
 
-  // What must be the same on every node, by a name that an operator knows. It never changes.
+  // The properties that must be the same on every node, each under a name that an operator knows.
+  // They never change.
   virtual std::map<std::string, std::string> agreed() const { return {}; }
 
-  // Between meshes: whether this node can use the network. From this and from open(), kUnavailable
-  // means that the fault may pass.
+  // Checks whether this node can use the network. Call it only while there is no mesh. From check()
+  // and open(), kUnavailable means that the fault may be temporary.
   virtual Result<void> check() { return {}; }
 
   virtual Result<std::unique_ptr<Mesh>> open(const MeshPlan& plan) = 0;

@@ -54,7 +54,7 @@ class FrameReader {
   }
 
  private:
-  // Of the frame that starts here; just a header's, while the header is incomplete.
+  // The size of the frame that begins at `start`, or that of a header if the header is incomplete.
   static size_t frame_bytes(std::string_view start) {
     return kFrameHeaderBytes + (Reader(start).fixed<uint32_t>() & ((1U << kFrameSizeBits) - 1));
   }

@@ -14,8 +14,8 @@
 
 namespace tactus {
 
-// A link may fail at any time, even inside a handler. That only marks it: it is reported and
-// destroyed at the end of a poll, when nothing is using it.
+// One worker's connection to one peer. It may fail at any time, even inside a handler, so failing
+// only marks it. It is reported and destroyed at the end of a poll, when nothing is using it.
 class LinkBase {
  public:
   explicit LinkBase(NodeId peer) : peer_(peer) {}
@@ -26,7 +26,7 @@ class LinkBase {
   bool failed() const { return !failure_.empty(); }
   const std::string& failure() const { return failure_; }
 
-  // The first cause stands.
+  // Marks the link as failed. If it has failed already, the earlier cause is kept.
   void fail(std::string_view cause) {
     if (!failed()) failure_ = cause;
   }
@@ -79,7 +79,7 @@ class LinkedEndpoint : public Endpoint {
     links_.push_back(std::move(link));
   }
 
-  // For a destructor, if the links use members of the derived class.
+  // A derived class calls this in its destructor if the links use its members.
   void destroy_links() { links_.clear(); }
 
   bool flush_links() {

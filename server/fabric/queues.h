@@ -12,7 +12,7 @@ namespace tactus {
 
 // Empties a buffer, and gives its memory back if a burst made it large.
 inline void recycle(Buffer& buffer) {
-  constexpr size_t kKeptBytes = size_t{4} << 20;
+  constexpr size_t kKeptBytes = size_t{1} << 20;
   if (buffer.capacity() > kKeptBytes) buffer = Buffer();
   buffer.clear();
 }

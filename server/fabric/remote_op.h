@@ -26,8 +26,8 @@ inline std::string refusal_of(const RemoteOp& op, uint64_t arena_bytes) {
                      op.size, raw(op.offset), arena_bytes);
 }
 
-// A READ races with writers by design, and its caller validates it. It
-// goes word by word because memcpy may tear one.
+// A READ races with writers by design, and its caller validates the result. The copy goes word by
+// word because memcpy may tear a word.
 [[gnu::no_sanitize_thread]] inline void read_words(const uint64_t* words, size_t bytes, char* out) {
   for (; bytes >= sizeof *words; bytes -= sizeof *words, out += sizeof *words) {
     const uint64_t word = __atomic_load_n(words++, __ATOMIC_ACQUIRE);
@@ -38,7 +38,7 @@ inline std::string refusal_of(const RemoteOp& op, uint64_t arena_bytes) {
   std::memcpy(out, &last, bytes);
 }
 
-// The operation is allowed.
+// Requires that is_allowed() has accepted `op`.
 inline void perform(const RemoteOp& op, char* arena, void* result) {
   auto* words = reinterpret_cast<uint64_t*>(arena + raw(op.offset));
   if (op.kind == RemoteOp::Kind::kRead)

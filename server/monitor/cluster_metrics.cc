@@ -54,6 +54,7 @@ void collect_cluster_metrics(const v1::ClusterStatus& status, Exposition& out) {
             status.view());
   out.gauge("tactus_cluster_committed_epoch", "The last committed epoch.",
             status.committed_epoch());
+  out.gauge("tactus_cluster_warnings", "The warnings in the status.", status.warnings_size());
   add_partitions(status, out);
   for (const v1::NodeStatus& node : status.nodes()) add_node(node, out);
 }

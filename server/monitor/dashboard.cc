@@ -7,7 +7,7 @@
 namespace tactus {
 namespace {
 
-constexpr Duration kLookInterval = std::chrono::milliseconds(200);
+constexpr Duration kRefreshInterval = std::chrono::milliseconds(200);
 
 HttpResource file(std::string path, std::string type, std::string_view text) {
   return {std::move(path), std::move(type) + "; charset=utf-8",
@@ -34,11 +34,11 @@ Result<void> Dashboard::listen(const std::string& address) {
   return {};
 }
 
-void Dashboard::look(AdminHandler& coordinator) {
+void Dashboard::refresh(const std::function<v1::ClusterStatus()>& get_status) {
   const Instant now = host_clock().now();
   if (now < due_) return;
-  due_ = now + kLookInterval;
-  v1::ClusterStatus status = coordinator.status();
+  due_ = now + kRefreshInterval;
+  v1::ClusterStatus status = get_status();
   const std::lock_guard lock(mutex_);
   timeline_.observe(std::move(status), now);
 }

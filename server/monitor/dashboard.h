@@ -1,17 +1,18 @@
 // What a coordinator serves over HTTP: the live page, and its metrics.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <mutex>
 
 #include "common/settings.h"
-#include "server/control/admin_handler.h"
 #include "server/monitor/http_server.h"
 #include "server/monitor/timeline.h"
 
 namespace tactus {
 
-// Requests are answered from the last look, so that none can delay the coordinator's thread.
+// Answers HTTP requests from the status that refresh() last copied, so that no request can delay
+// the coordinator's thread.
 class Dashboard {
  public:
   Dashboard(const Settings& settings, const Gatekeeper& gatekeeper)
@@ -20,8 +21,8 @@ class Dashboard {
   // Does nothing if the address is empty.
   Result<void> listen(const std::string& address);
 
-  // For the coordinator's thread, which calls look() no later than due().
-  void look(AdminHandler& coordinator);
+  // Takes a new status if one is due. The coordinator's thread calls it no later than due().
+  void refresh(const std::function<v1::ClusterStatus()>& get_status);
   Instant due() const { return due_; }
 
  private:

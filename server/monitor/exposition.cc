@@ -2,11 +2,11 @@
 
 #include <prometheus/metric_family.h>
 #include <prometheus/text_serializer.h>
-#include <unistd.h>
 
 #include <ctime>
-#include <fstream>
 #include <limits>
+
+#include "common/heap.h"
 
 namespace tactus {
 namespace {
@@ -25,11 +25,8 @@ prometheus::ClientMetric& add_metric(std::vector<MetricFamily>& families, const 
 }
 
 void add_process(Exposition& out, std::time_t started) {
-  uint64_t mapped_pages = 0;
-  uint64_t resident_pages = 0;
-  if (std::ifstream("/proc/self/statm") >> mapped_pages >> resident_pages) {
-    out.gauge("process_resident_memory_bytes", "Resident memory.",
-              resident_pages * sysconf(_SC_PAGESIZE));
+  if (const uint64_t resident = resident_memory().total; resident != 0) {
+    out.gauge("process_resident_memory_bytes", "Resident memory.", resident);
   }
   out.counter("process_cpu_seconds_total", "User and system CPU time.",
               static_cast<double>(std::clock()) / CLOCKS_PER_SEC);
@@ -49,12 +46,12 @@ void Exposition::gauge(const char* name, const char* help, Number value, const L
   add_metric(families_, name, help, MetricType::Gauge, labels).gauge.value = value.value;
 }
 
-void Exposition::histogram(const char* name, const char* help, const Histogram& histogram) {
+void Exposition::histogram(const char* name, const char* help, const MetricHistogram& histogram) {
   auto& exposed = add_metric(families_, name, help, MetricType::Histogram, {}).histogram;
   exposed.sample_sum = histogram.total_seconds;
-  for (size_t bucket = 0; bucket < Histogram::kBuckets; ++bucket) {
+  for (size_t bucket = 0; bucket < MetricHistogram::kBuckets; ++bucket) {
     exposed.sample_count += histogram.counts[bucket];
-    exposed.bucket.push_back({exposed.sample_count, Number(Histogram::bound(bucket)).value});
+    exposed.bucket.push_back({exposed.sample_count, Number(MetricHistogram::bound(bucket)).value});
   }
   exposed.bucket.back().upper_bound = std::numeric_limits<double>::infinity();
 }

@@ -35,7 +35,7 @@ class Exposition {
   // A name may be given again, with other labels.
   void counter(const char* name, const char* help, Number value, const Labels& labels = {});
   void gauge(const char* name, const char* help, Number value, const Labels& labels = {});
-  void histogram(const char* name, const char* help, const Histogram& histogram);
+  void histogram(const char* name, const char* help, const MetricHistogram& histogram);
 
   std::string text() const;
 

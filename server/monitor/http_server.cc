@@ -11,14 +11,15 @@ namespace tactus {
 namespace {
 
 constexpr size_t kThreads = 8;
-constexpr time_t kPatienceSeconds = 2;  // A silent caller holds a thread, and a stop, this long.
+// How long a silent client can hold a thread, and so delay shutting down.
+constexpr time_t kTimeoutSeconds = 2;
 constexpr const char* kPlainText = "text/plain; charset=utf-8";
 
 std::unique_ptr<httplib::Server> make_server(const Credentials& credentials) {
   if (credentials.empty()) return std::make_unique<httplib::Server>();
   return std::make_unique<httplib::SSLServer>([&](SSL_CTX& context) {
     SSL_CTX_set_verify(&context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
-    // Every connection shows its certificate anew.
+    // TLS sessions are not resumed, so that every connection presents its certificate.
     SSL_CTX_set_session_cache_mode(&context, SSL_SESS_CACHE_OFF);
     SSL_CTX_set_options(&context, SSL_OP_NO_TICKET);
     SSL_CTX_set_num_tickets(&context, 0);
@@ -35,9 +36,9 @@ class HttplibServer final : public HttpServer {
         server_(make_server(gatekeeper.credentials())) {
     server_->new_task_queue = [] { return new httplib::ThreadPool(kThreads); };
     server_->set_keep_alive_max_count(1);  // A connection that is kept would hold its thread.
-    server_->set_keep_alive_timeout(kPatienceSeconds);
-    server_->set_read_timeout(kPatienceSeconds);
-    server_->set_write_timeout(kPatienceSeconds);
+    server_->set_keep_alive_timeout(kTimeoutSeconds);
+    server_->set_read_timeout(kTimeoutSeconds);
+    server_->set_write_timeout(kTimeoutSeconds);
     // The library's default, SO_REUSEPORT, would let two daemons share the port unawares.
     server_->set_socket_options([](int socket) {
       const int on = 1;
@@ -47,7 +48,7 @@ class HttplibServer final : public HttpServer {
         {{"Cache-Control", "no-store"},
          {"Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'"},
          {"X-Content-Type-Options", "nosniff"}});
-    // Before routing, so that no request's body is ever read.
+    // Requests are answered before routing, so that no request's body is ever read.
     server_->set_pre_routing_handler([this](const auto& request, auto& response) {
       answer(request, response);
       return httplib::Server::HandlerResponse::Handled;
@@ -73,7 +74,8 @@ class HttplibServer final : public HttpServer {
   }
 
  private:
-  // A page elsewhere can point its own name at loopback, and so read this port through a browser.
+  // Guards against DNS rebinding, in which a web page points its own host name at loopback and so
+  // reads this port through a browser.
   bool is_own_name(const std::string& host_header) const {
     if (!address_.loopback() || host_header.empty()) return true;
     Result<Address> named = parse_address(host_header);
@@ -92,7 +94,8 @@ class HttplibServer final : public HttpServer {
   }
 
   void answer(const httplib::Request& request, httplib::Response& response) const {
-    // The library has no switch for either. Its compression costs more than these few bytes do.
+    // Turns off compression and range requests by editing the request, since cpp-httplib has no
+    // setting for them. Compressing costs more than sending these few bytes.
     auto& plain = const_cast<httplib::Request&>(request);
     plain.ranges.clear();
     plain.headers.erase("Accept-Encoding");

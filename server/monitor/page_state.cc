@@ -18,7 +18,8 @@ Json or_null(std::optional<Duration> duration) {
   return duration ? Json(in_seconds(*duration)) : Json();
 }
 
-// With the shell's escapes for backslashes, control characters and bytes that are not UTF-8.
+// Returns `bytes` as text, with the shell's escapes for backslashes, control characters and bytes
+// that are not UTF-8.
 std::string as_text(std::string_view bytes) {
   std::string text;
   while (!bytes.empty()) {
@@ -49,10 +50,19 @@ Json describe_nodes(const Timeline& timeline) {
                      {"conflicts_per_s", rates.conflicts},
                      {"memory_bytes", node.memory_bytes()},
                      {"memory_limit_bytes", node.memory_limit_bytes()},
+                     {"resident_bytes", node.resident_bytes()},
+                     {"memory_by_use", std::map<std::string, uint64_t>(node.memory_by_use().begin(),
+                                                                       node.memory_by_use().end())},
                      {"log_bytes", node.log_bytes()},
                      {"clock_error_s", or_null(clock_error)}});
   }
   return nodes;
+}
+
+Json describe_warnings(const v1::ClusterStatus& status) {
+  Json warnings = Json::array();
+  for (const v1::Warning& warning : status.warnings()) warnings.push_back(warning.message());
+  return warnings;
 }
 
 Json describe_partitions(const v1::ClusterStatus& status) {
@@ -65,7 +75,7 @@ Json describe_partitions(const v1::ClusterStatus& status) {
   return partitions;
 }
 
-// Transactions on several nodes may lose on one key.
+// Several nodes may report conflicts on the same key, so their counts are added up.
 Json describe_contended(const v1::ClusterStatus& status) {
   std::vector<v1::ContendedKey> keys;
   for (const v1::NodeStatus& node : status.nodes()) {
@@ -125,6 +135,7 @@ std::string page_state(const Timeline& timeline, Instant now, const std::string&
                    {"serving", status.serving()},
                    {"healthy", status.healthy()},
                    {"problem", status.problem()},
+                   {"warnings", describe_warnings(status)},
                    {"view", status.view()},
                    {"committed_epoch", status.committed_epoch()},
                    {"protocol", status.protocol()},

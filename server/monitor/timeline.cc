@@ -15,16 +15,17 @@ const v1::NodeStatus* find_node(const v1::ClusterStatus& status, uint32_t id) {
   return nullptr;
 }
 
-// Counts begin again when a node restarts, and are missing while it is down.
+// Whether the counters of two reports can be subtracted. They restart from zero with the node, and
+// are missing while it is down.
 bool continues(const v1::NodeStatus& before, const v1::NodeStatus& after) {
   return before.reported_ns() != 0 && after.reported_ns() > before.reported_ns() &&
          after.pid() == before.pid() && after.commits() >= before.commits() &&
          after.conflicts() >= before.conflicts();
 }
 
-void add_growth(const v1::NodeStatus& before, const v1::NodeStatus& after, Histogram& times) {
+void add_growth(const v1::NodeStatus& before, const v1::NodeStatus& after, MetricHistogram& times) {
   const int buckets = std::min({before.latency_counts_size(), after.latency_counts_size(),
-                                static_cast<int>(Histogram::kBuckets)});
+                                static_cast<int>(MetricHistogram::kBuckets)});
   for (int i = 0; i < buckets; ++i) {
     const uint64_t count = after.latency_counts(i);
     times.counts[i] += count - std::min(count, before.latency_counts(i));
@@ -32,15 +33,16 @@ void add_growth(const v1::NodeStatus& before, const v1::NodeStatus& after, Histo
 }
 
 // Takes the durations to be spread evenly within a bucket, as Prometheus does.
-std::optional<Duration> quantile(const Histogram& times, double fraction) {
+std::optional<Duration> quantile(const MetricHistogram& times, double fraction) {
   double rank = 0;
   for (const uint64_t count : times.counts) rank += static_cast<double>(count);
   rank *= fraction;
-  for (size_t bucket = 0; bucket < Histogram::kBuckets; ++bucket) {
+  for (size_t bucket = 0; bucket < MetricHistogram::kBuckets; ++bucket) {
     const auto count = static_cast<double>(times.counts[bucket]);
     if (count > 0 && rank <= count) {
-      const Duration low = bucket == 0 ? Duration::zero() : Histogram::bound(bucket - 1);
-      return low + std::chrono::round<Duration>((Histogram::bound(bucket) - low) * (rank / count));
+      const Duration low = bucket == 0 ? Duration::zero() : MetricHistogram::bound(bucket - 1);
+      return low +
+             std::chrono::round<Duration>((MetricHistogram::bound(bucket) - low) * (rank / count));
     }
     rank -= count;
   }
@@ -63,10 +65,10 @@ Rates Timeline::rates_of(uint32_t node) const {
   return found == node_rates_.end() ? Rates() : found->second;
 }
 
-// By each node's own clock, since its reports do not fall in step with the samples.
+// Rates are measured by each node's own clock, since its reports are not in step with the samples.
 void Timeline::take_sample(Instant now) {
   Sample sample{now};
-  Histogram times;
+  MetricHistogram times;
   node_rates_.clear();
   for (const v1::NodeStatus& node : status_.nodes()) {
     const v1::NodeStatus* const before = find_node(sampled_, node.id());

@@ -12,15 +12,16 @@
 namespace tactus {
 
 struct Rates {
-  double commits = 0;  // A second.
+  double commits = 0;  // Both are per second.
   double conflicts = 0;
 };
 
-// About a second.
+// The cluster's activity over about one second.
 struct Sample {
   Instant at;
   Rates rates;
-  std::optional<Duration> median;  // Of calls' time in their nodes; absent if there were none.
+  // Percentiles of the time that calls spent in their nodes; absent if there were no calls.
+  std::optional<Duration> median;
   std::optional<Duration> p99;
 };
 
@@ -56,8 +57,8 @@ class Timeline {
   v1::ClusterStatus sampled_;  // As it was at the last sample.
   std::optional<Instant> sampled_at_;
   std::map<uint32_t, Rates> node_rates_;
-  std::map<uint32_t, std::string> states_;  // Each node's last that was worth telling.
-  std::map<int, uint32_t> primaries_;       // Each partition's last, even if it has none now.
+  std::map<uint32_t, std::string> states_;  // Each node's last state, other than "recovering".
+  std::map<int, uint32_t> primaries_;       // Each partition's last known primary.
   std::deque<Sample> samples_;
   std::deque<ClusterEvent> events_;
 };

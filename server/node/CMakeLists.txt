@@ -1,11 +1,11 @@
-tactus_library(node
-               SOURCES agent.cc core.cc dispatcher.cc executor.cc janitor.cc job_run.cc keeper.cc
-                       log_writer.cc node.cc outcomes.cc rebuild.cc recovery.cc session.cc
-                       survey.cc telemetry.cc worker.cc
-               USES tactus_txn tactus_durable tactus_control_proto)
+add_subdirectory(calls)
 
-foreach(folder service daemon)
-  if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
-endforeach()
+tactus_library(node
+               SOURCES agent.cc checkpointer.cc compactor.cc doorbell_actor.cc garbage_collector.cc log_writer.cc
+                       maintenance.cc node.cc node_state.cc partition_sizer.cc rebuild.cc recovery.cc
+                       view_worker.cc worker.cc
+               USES tactus_calls tactus_durable tactus_control_proto)
+
+add_subdirectory(link)
+add_subdirectory(service)
+add_subdirectory(daemon)

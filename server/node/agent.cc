@@ -1,8 +1,8 @@
 #include "server/node/agent.h"
 
 #include "server/durable/storage.h"
-#include "server/procedure/library.h"
-#include "server/txn/region.h"
+#include "server/procedure/procedure_registry.h"
+#include "server/protocol/make_protocol.h"
 #include "tactus/control/control.pb.h"
 
 namespace tactus {
@@ -27,37 +27,50 @@ Copies copies_of(const control::Placement& placement) {
   return {nodes_of(placement.complete()), nodes_of(placement.rebuilding())};
 }
 
-std::shared_ptr<const Layout> layout_of(const control::View& view, NodeId self, unsigned workers) {
+std::shared_ptr<const ClusterView> cluster_view_of(const control::View& view, NodeId self,
+                                                   unsigned workers) {
   std::vector<Copies> partitions;
   for (const control::Placement& placement : view.partitions())
     partitions.push_back(copies_of(placement));
   std::vector<EpochCut> cuts;
   for (const control::Cut& cut : view.cuts())
     cuts.push_back({Epoch{cut.last()}, Epoch{cut.next()}});
-  return std::make_shared<Layout>(ViewNumber{view.number()}, self, workers,
-                                  nodes_of(view.members()), partitions,
-                                  copies_of(view.everywhere()), std::move(cuts));
+  return std::make_shared<ClusterView>(ViewNumber{view.number()}, self, workers,
+                                       nodes_of(view.members()), partitions,
+                                       copies_of(view.everywhere()), std::move(cuts));
+}
+
+void describe_memory(const NodeState& node, control::Pong& pong) {
+  pong.set_memory_limit_bytes(node.settings.memory_limit);
+  pong.set_memory_bytes(node.memory.data_bytes());
+  const MemoryByUse bytes = node.memory.by_use();
+  for (size_t use = 0; use < bytes.size(); ++use)
+    (*pong.mutable_memory_by_use())[std::string(kMemoryUseNames[use])] = bytes[use];
+  if (node.world.resident_bytes != nullptr) pong.set_resident_bytes(node.world.resident_bytes());
+  if (const std::string_view cause = node.memory.refusal_cause(); !cause.empty())
+    pong.set_refusal_cause(std::string(cause));
 }
 
 }  // namespace
 
-Agent::Agent(Core& core, Keeper& keeper, std::span<const std::unique_ptr<Worker>> workers)
-    : core_(core),
-      keeper_(keeper),
+Agent::Agent(NodeState& node, Maintenance& maintenance,
+             std::span<const std::unique_ptr<Worker>> workers)
+    : node_(node),
+      maintenance_(maintenance),
       workers_(workers),
-      link_(core.world.link),
-      incarnation_(mix(core.world.seed) | 1),
+      link_(node.world.link),
+      incarnation_(mix(node.world.seed) | 1),
       received_(std::make_unique<control::CoordinatorMessage>()),
-      last_heard_(core.world.clock.now()),
+      last_heard_(node.world.clock.now()),
       hello_due_(last_heard_),
-      cluster_id_(core.world.storage.opened_state().identity.cluster_id) {}
+      cluster_id_(node.world.storage.opened_state().identity.cluster_id) {}
 
 Agent::~Agent() {
-  for (const auto& worker : workers_) worker->end_session();  // They use the mesh.
+  for (const auto& worker : workers_) worker->end_view();  // They use the mesh.
 }
 
 bool Agent::poll() {
-  if (!stopped_ && core_.exit_status()) {
+  if (!stopped_ && node_.exit_status()) {
     stopped_ = true;
     freeze();
   }
@@ -68,7 +81,7 @@ bool Agent::poll() {
 }
 
 void Agent::sleep() {
-  link_.wait(stopped_ ? core_.settings.heartbeat : hello_due_ - core_.world.clock.now());
+  link_.wait(stopped_ ? node_.settings.heartbeat : hello_due_ - node_.world.clock.now());
 }
 
 bool Agent::take_message() {
@@ -76,7 +89,7 @@ bool Agent::take_message() {
   if (event == CoordinatorLink::Event::kNothing) return false;
   if (stopped_) return true;
   if (event == CoordinatorLink::Event::kConnected) {
-    last_heard_ = core_.world.clock.now();
+    last_heard_ = node_.world.clock.now();
     send_hello();
     return true;
   }
@@ -86,7 +99,7 @@ bool Agent::take_message() {
   if (message.has_advance()) {
     const control::Advance& advance = message.advance();
     if (serving() && advance.view() == raw(started_view_)) {
-      core_.gate.advance(Epoch{advance.committed()}, advance.prepare(), Epoch{advance.ceiling()},
+      node_.gate.advance(Epoch{advance.committed()}, advance.prepare(), Epoch{advance.ceiling()},
                          advance.drain());
     }
   } else if (message.has_ping()) {
@@ -98,38 +111,39 @@ bool Agent::take_message() {
   } else if (message.has_start()) {
     on_start(message.start());
   } else if (message.has_refuse()) {
-    core_.stop(Error{ErrorCode::kInvalidArgument,
+    node_.stop(Error{ErrorCode::kInvalidArgument,
                      "the coordinator refused this node: " + message.refuse().reason()});
   } else if (message.has_dismiss()) {
-    core_.stop({});
+    node_.stop({});
   }
   return true;
 }
 
 bool Agent::advance_phase() {
-  if (phase_ == Phase::kInstalling && keeper_.installed_view() == layout_->view() &&
+  if (phase_ == Phase::kInstalling && maintenance_.installed_view() == view_->number() &&
       fabric_fault_.empty()) {
     open_mesh();
     return true;
   }
-  if (phase_ != Phase::kFreezing || !core_.gate.log_at_rest() || !keeper_.folder_is_sound() ||
+  if (phase_ != Phase::kFreezing || !node_.gate.log_at_rest() || !maintenance_.folder_is_sound() ||
       !std::all_of(workers_.begin(), workers_.end(),
                    [](const auto& worker) { return worker->parked(); })) {
     return false;
   }
-  for (const auto& worker : workers_) worker->end_session();
+  for (const auto& worker : workers_) worker->end_view();
   mesh_.reset();
+  reach(node_.world.chaos, "node.frozen");
   phase_ = Phase::kFrozen;
   send_frozen();
   return true;
 }
 
 bool Agent::keep_in_touch() {
-  const Instant now = core_.world.clock.now();
+  const Instant now = node_.world.clock.now();
   if (now < hello_due_) return false;
-  // After a long pause of its own, the coordinator gets a moment to be heard.
-  if (now - hello_due_ > core_.settings.heartbeat) last_heard_ = now;
-  if (now - last_heard_ > core_.settings.failure_timeout) {
+  // If this thread has itself been stalled, the silence is not the coordinator's fault.
+  if (now - hello_due_ > node_.settings.heartbeat) last_heard_ = now;
+  if (now - last_heard_ > node_.settings.failure_timeout) {
     last_heard_ = now;
     link_.reconnect();
   }
@@ -138,13 +152,13 @@ bool Agent::keep_in_touch() {
 }
 
 void Agent::on_ping(const control::Ping& ping) {
-  last_heard_ = core_.world.clock.now();
-  hello_due_ = last_heard_ + kHeartbeatsPerHello * core_.settings.heartbeat;
+  last_heard_ = node_.world.clock.now();
+  hello_due_ = last_heard_ + kHeartbeatsPerHello * node_.settings.heartbeat;
   if (ping.has_clock()) {
     const control::ClockEstimate& clock = ping.clock();
     estimate_ = {Instant(Duration(clock.node_ns())), Duration(clock.offset_ns()), clock.drift_ppm(),
                  Duration(clock.error_ns()), clock.wander_ppm()};
-    if (term_ == serving_term_) core_.cluster_clock.set(estimate_);
+    if (term_ == serving_term_) node_.cluster_clock.set(estimate_);
   }
   clock_error_ = ping.has_clock() ? Duration(ping.clock().error_ns()) : Duration::min();
   control::NodeMessage message;
@@ -153,22 +167,24 @@ void Agent::on_ping(const control::Ping& ping) {
   pong.set_node_ns(last_heard_.time_since_epoch().count());
   if (serving()) {
     pong.set_view(raw(started_view_));
-    pong.set_committed(raw(core_.gate.committed()));
-    pong.set_wanted(raw(core_.gate.wanted()));
-    pong.set_rebuilt(core_.rebuild.durable);
-    for (const NodeId peer : core_.unreachable()) pong.add_unreachable(raw(peer));
+    pong.set_committed(raw(node_.gate.committed()));
+    pong.set_wanted(raw(node_.gate.wanted()));
+    pong.set_rebuilt(node_.rebuild.durable);
+    pong.set_wants_new_view(node_.wants_new_view);
+    for (const NodeId peer : node_.unreachable()) pong.add_unreachable(raw(peer));
   }
   if (!fabric_fault_.empty()) {
     pong.set_progress("waiting for the fabric: " + fabric_fault_);
-  } else if (!keeper_.folder_is_sound()) {
-    pong.set_progress(fmt::format("{} bytes checked", core_.bytes_checked.load()));
-  } else if (phase_ == Phase::kInstalling || (serving() && !core_.rebuild.durable)) {
-    pong.set_progress(fmt::format("{} rows loaded", core_.rows_loaded.load()));
+  } else if (!maintenance_.folder_is_sound()) {
+    pong.set_progress(fmt::format("{} bytes checked", node_.bytes_checked.load()));
+  } else if (phase_ == Phase::kInstalling || (serving() && !node_.rebuild.durable)) {
+    pong.set_progress(fmt::format("{} rows loaded", node_.rows_loaded.load()));
   }
   pong.set_leaving(leaving_);
-  for (const auto& [partition, bytes] : keeper_.sizes(ping.wants_sizes()))
+  for (const auto& [partition, bytes] : maintenance_.sizes(ping.wants_sizes()))
     (*pong.mutable_partition_bytes())[partition] = bytes;
   describe_load(pong);
+  describe_memory(node_, pong);
   send(message);
 }
 
@@ -181,9 +197,7 @@ void Agent::describe_load(control::Pong& pong) {
     measures += worker->telemetry().measures();
     worker->telemetry().collect_contended(last_heard_, keys);
   }
-  pong.set_memory_limit_bytes(core_.settings.memory_limit);
-  pong.set_log_bytes(core_.world.storage.log_bytes());
-  pong.set_memory_bytes(core_.world.arena.used_bytes());
+  pong.set_log_bytes(node_.world.storage.log_bytes());
   pong.set_commits(counters.commits);
   pong.set_conflicts(counters.conflicts);
   pong.set_messages(counters.messages);
@@ -211,11 +225,11 @@ void Agent::describe_load(control::Pong& pong) {
 
 void Agent::on_freeze(const control::Freeze& order) {
   const ViewNumber view{order.view()};
-  if (view < frozen_view_ || (layout_ && view < layout_->view())) return;
+  if (view < frozen_view_ || (view_ && view < view_->number())) return;
   frozen_view_ = view;
   // The coordinator may let other copies go on the strength of a report, so none is made for a
   // folder that could still turn out to be damaged.
-  if (phase_ == Phase::kFrozen && keeper_.folder_is_sound()) {
+  if (phase_ == Phase::kFrozen && maintenance_.folder_is_sound()) {
     send_frozen();
   } else {
     freeze();
@@ -224,33 +238,33 @@ void Agent::on_freeze(const control::Freeze& order) {
 
 void Agent::freeze() {
   phase_ = Phase::kFreezing;
-  core_.gate.freeze();
+  node_.gate.freeze();
   for (const auto& worker : workers_) worker->park();
 }
 
 void Agent::on_install(const control::View& view) {
   const ViewNumber number{view.number()};
-  if (phase_ == Phase::kReady && number == layout_->view()) return send_ready();
+  if (phase_ == Phase::kReady && number == view_->number()) return send_ready();
   if (phase_ == Phase::kInstalling && !fabric_fault_.empty()) check_fabric();
   if (phase_ != Phase::kFrozen || number <= frozen_view_) return;
-  layout_ = layout_of(view, core_.self.id, core_.settings.workers);
+  view_ = cluster_view_of(view, node_.self.id, node_.settings.workers);
   cluster_id_ = view.cluster_id();
   phase_ = Phase::kInstalling;
-  keeper_.install(layout_, cluster_id_);
+  maintenance_.install(view_, cluster_id_);
 }
 
 void Agent::open_mesh() {
-  auto mesh = core_.world.fabric.open(
-      {layout_->view(), core_.self.id, layout_->members(), core_.settings.workers});
+  auto mesh = node_.world.fabric.open(
+      {view_->number(), node_.self.id, view_->members(), node_.settings.workers});
   if (!mesh.ok()) return note_fabric_fault(mesh.error());
   mesh_ = std::move(mesh).value();
   phase_ = Phase::kReady;
   send_ready();
 }
 
-// The coordinator repeats what is not answered, which paces the retries.
+// A failed check needs no timer of its own: the coordinator repeats the order that went unanswered.
 bool Agent::check_fabric() {
-  const Result<void> checked = core_.world.fabric.check();
+  const Result<void> checked = node_.world.fabric.check();
   if (!checked.ok()) {
     note_fabric_fault(checked.error());
   } else if (!std::exchange(fabric_fault_, {}).empty()) {
@@ -261,52 +275,52 @@ bool Agent::check_fabric() {
 
 void Agent::note_fabric_fault(const Error& fault) {
   if (fault.code != ErrorCode::kUnavailable)
-    return core_.stop(Error{ErrorCode::kIo, fault.message});
+    return node_.stop(Error{ErrorCode::kIo, fault.message});
   if (std::exchange(fabric_fault_, fault.message) != fault.message) {
     log_warning("waiting for the fabric: {}", fault.message);
   }
 }
 
 void Agent::on_start(const control::Start& start) {
-  if (phase_ != Phase::kReady || start.view() != raw(layout_->view())) return;
+  if (phase_ != Phase::kReady || start.view() != raw(view_->number())) return;
   std::map<NodeId, std::string> cards;
   for (const auto& [node, card] : start.cards()) cards[static_cast<NodeId>(node)] = card;
   if (const Result<void> connected = mesh_->connect(cards); !connected.ok()) {
-    return core_.stop(Error{ErrorCode::kIo, connected.error().message});
+    return node_.stop(Error{ErrorCode::kIo, connected.error().message});
   }
-  for (unsigned number = 0; number < layout_->partition_count(); ++number) {
-    worker_of_.at(number) =
-        static_cast<uint8_t>((*layout_)[static_cast<PartitionId>(number)].worker);
+  for (unsigned number = 0; number < view_->partition_count(); ++number) {
+    worker_of_.at(number) = static_cast<uint8_t>((*view_)[static_cast<PartitionId>(number)].worker);
   }
-  started_view_ = layout_->view();
+  started_view_ = view_->number();
   serving_term_ = term_;
-  core_.cluster_clock.set(estimate_);
-  core_.forget_unreachable();
-  core_.gate.start(*layout_, Epoch{start.ceiling()});
+  node_.cluster_clock.set(estimate_);
+  node_.forget_unreachable();
+  node_.gate.start(*view_, Epoch{start.ceiling()});
   for (unsigned number = 0; number < workers_.size(); ++number)
-    workers_[number]->start(layout_, mesh_->endpoint(number));
+    workers_[number]->start(view_, mesh_->endpoint(number));
   phase_ = Phase::kServing;
-  log_info("serving view {} with {} nodes, after epoch {}", start.view(), layout_->members().size(),
-           raw(layout_->cut().last));
+  reach(node_.world.chaos, "node.view_started");
+  log_info("serving view {} with {} nodes, after epoch {}", start.view(), view_->members().size(),
+           raw(view_->cut().last));
 }
 
 void Agent::send(control::NodeMessage& message) {
-  message.set_node(raw(core_.self.id));
+  message.set_node(raw(node_.self.id));
   message.set_incarnation(incarnation_);
   link_.send(message);
 }
 
 void Agent::send_hello() {
-  hello_due_ = core_.world.clock.now() + kHeartbeatsPerHello * core_.settings.heartbeat;
-  const ClusterSettings& settings = core_.settings;
+  hello_due_ = node_.world.clock.now() + kHeartbeatsPerHello * node_.settings.heartbeat;
+  const ClusterSettings& settings = node_.settings;
   control::NodeMessage message;
   control::Hello& hello = *message.mutable_hello();
   hello.set_cluster_id(cluster_id_);
-  hello.set_disk_id(core_.world.storage.opened_state().identity.disk_id);
-  hello.set_pid(core_.world.pid);
-  hello.set_memory_limit(core_.world.arena.limit_bytes());
-  hello.set_data_dir(core_.self.data_dir);
-  hello.set_client_address(core_.self.address);
+  hello.set_disk_id(node_.world.storage.opened_state().identity.disk_id);
+  hello.set_pid(node_.world.pid);
+  hello.set_memory_limit(node_.world.arena.limit_bytes());
+  hello.set_data_dir(node_.self.data_dir);
+  hello.set_client_address(node_.self.address);
   auto& agreed = *hello.mutable_agreed();
   agreed["protocol"] = kProtocolNames.at(raw(settings.protocol));
   if (settings.cache != CacheKind::kOff) agreed["cache"] = kCacheNames.at(raw(settings.cache));
@@ -314,27 +328,24 @@ void Agent::send_hello() {
     agreed["cache_lease"] = fmt::format("{}ns", settings.cache_lease.count());
   agreed["fabric"] = name_of(settings.fabric);
   agreed["fabric format"] = std::to_string(kFabricFormat);
-  for (const auto& [name, value] : core_.world.fabric.agreed()) agreed[name] = value;
+  for (const auto& [name, value] : node_.world.fabric.agreed()) agreed[name] = value;
   agreed["workers"] = std::to_string(settings.workers);
   agreed["partitions"] = std::to_string(settings.partitions);
-  for (const auto& [plugin, hash] : core_.world.library.plugin_hashes())
+  for (const auto& [plugin, hash] : node_.world.procedures.plugin_hashes())
     agreed["plugin " + plugin] = hash;
-  if (settings.protocol == ProtocolKind::kDrtm) {
-    const bool rtm = core_.world.fabric.traits().cpu_atomics &&
-                     make_region(settings.rtm, core_.world.chaos) != nullptr;
-    hello.set_region(rtm ? "rtm" : "software");
-  }
+  hello.set_region(
+      std::string(region_kind(settings, node_.world.fabric.traits(), node_.world.chaos)));
   send(message);
 }
 
 void Agent::send_frozen() {
-  if (!check_fabric()) return;  // So the others form their view without this node.
+  if (!check_fabric()) return;  // Without a report, the others form their view without this node.
   control::NodeMessage message;
   control::Frozen& frozen = *message.mutable_frozen();
   frozen.set_view(raw(frozen_view_));
   frozen.set_stored_view(
-      raw(std::max(keeper_.installed_view(), core_.world.storage.opened_state().view)));
-  const WrittenEpochs written = core_.gate.written();
+      raw(std::max(maintenance_.installed_view(), node_.world.storage.opened_state().view)));
+  const WrittenEpochs written = node_.gate.written();
   frozen.set_prepared(raw(written.prepared));
   frozen.set_committed(raw(written.committed));
   frozen.set_started_view(raw(started_view_));
@@ -343,8 +354,8 @@ void Agent::send_frozen() {
 
 void Agent::send_ready() {
   control::NodeMessage message;
-  message.mutable_ready()->set_view(raw(layout_->view()));
-  message.mutable_ready()->set_card(mesh_->card());
+  message.mutable_ready()->set_view(raw(view_->number()));
+  message.mutable_ready()->set_card(mesh_->connection_info());
   send(message);
 }
 

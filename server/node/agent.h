@@ -5,8 +5,8 @@
 #include <atomic>
 #include <memory>
 
-#include "server/control/coordinator_link.h"
-#include "server/node/keeper.h"
+#include "server/node/link/coordinator_link.h"
+#include "server/node/maintenance.h"
 
 namespace tactus {
 
@@ -20,7 +20,8 @@ class View;
 
 class Agent final : public Actor {
  public:
-  Agent(Core& core, Keeper& keeper, std::span<const std::unique_ptr<Worker>> workers);
+  Agent(NodeState& node, Maintenance& maintenance,
+        std::span<const std::unique_ptr<Worker>> workers);
   ~Agent() override;
 
   std::string_view name() const override { return "agent"; }
@@ -64,8 +65,8 @@ class Agent final : public Actor {
   void send_frozen();
   void send_ready();
 
-  Core& core_;
-  Keeper& keeper_;
+  NodeState& node_;
+  Maintenance& maintenance_;
   std::span<const std::unique_ptr<Worker>> workers_;
   CoordinatorLink& link_;
   const uint64_t incarnation_;
@@ -77,7 +78,7 @@ class Agent final : public Actor {
   bool stopped_ = false;
 
   uint64_t term_ = 0;
-  uint64_t serving_term_ = 0;                       // Whose clock the view's leases are in.
+  uint64_t serving_term_ = 0;                       // The term whose clock the view's leases use.
   std::optional<ClusterClock::Estimate> estimate_;  // Of this term's clock.
   Instant last_heard_;
   Instant hello_due_;
@@ -85,9 +86,9 @@ class Agent final : public Actor {
   std::string cluster_id_;
   ViewNumber frozen_view_{};
   ViewNumber started_view_{};
-  std::shared_ptr<const Layout> layout_;  // Of the latest view that it was told to install.
+  std::shared_ptr<const ClusterView> view_;  // Of the latest view that it was told to install.
   std::unique_ptr<Mesh> mesh_;
-  std::string fabric_fault_;  // Why it cannot open one at present.
+  std::string fabric_fault_;  // Why no mesh can be opened at present.
 };
 
 }  // namespace tactus

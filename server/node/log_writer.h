@@ -1,14 +1,15 @@
 // Syncs each closed epoch's writes, so that the node can vote.
 #pragma once
 
-#include "server/node/core.h"
-#include "server/node/telemetry.h"
+#include "server/node/calls/telemetry.h"
+#include "server/node/doorbell_actor.h"
+#include "server/node/node_state.h"
 
 namespace tactus {
 
-class LogWriter final : public BellActor {
+class LogWriter final : public DoorbellActor {
  public:
-  explicit LogWriter(Core& core) : BellActor(core.world.clock), core_(core) {}
+  explicit LogWriter(NodeState& node) : DoorbellActor(node.world.clock), node_(node) {}
 
   std::string_view name() const override { return "log"; }
   bool poll() override;
@@ -17,7 +18,7 @@ class LogWriter final : public BellActor {
   Measures measures() const { return telemetry_.measures(); }  // Any thread.
 
  private:
-  Core& core_;
+  NodeState& node_;
   Telemetry telemetry_;
 };
 

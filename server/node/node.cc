@@ -31,11 +31,11 @@ class Prefaulter final : public Actor {
   std::atomic<bool> woken_ = false;
 };
 
-std::vector<std::unique_ptr<Worker>> make_workers(Core& core) {
+std::vector<std::unique_ptr<Worker>> make_workers(NodeState& node) {
   std::vector<std::unique_ptr<Worker>> workers;
-  workers.reserve(core.settings.workers);
-  for (unsigned number = 0; number < core.settings.workers; ++number)
-    workers.push_back(std::make_unique<Worker>(core, number));
+  workers.reserve(node.settings.workers);
+  for (unsigned number = 0; number < node.settings.workers; ++number)
+    workers.push_back(std::make_unique<Worker>(node, number));
   return workers;
 }
 
@@ -44,16 +44,16 @@ std::vector<std::unique_ptr<Worker>> make_workers(Core& core) {
 struct Node::Parts final : GateListener {
   Parts(const ClusterSettings& cluster, const NodeSettings& self,
         const NodeEnvironment& environment)
-      : core(cluster, self, environment, *this),
-        workers(make_workers(core)),
-        log(core),
-        keeper(core, workers),
-        agent(core, keeper, workers),
+      : node(cluster, self, environment, *this),
+        workers(make_workers(node)),
+        log(node),
+        maintenance(node, workers),
+        agent(node, maintenance, workers),
         prefaulter(environment.arena),
-        actors{&agent, &log, &keeper} {
-    core.keeper = &keeper;
-    for (const auto& worker : workers) core.workers.push_back(worker.get());
-    actors.insert(actors.end(), core.workers.begin(), core.workers.end());
+        actors{&agent, &log, &maintenance} {
+    node.maintenance = &maintenance;
+    for (const auto& worker : workers) node.workers.push_back(worker.get());
+    actors.insert(actors.end(), node.workers.begin(), node.workers.end());
     if (environment.prefaults) actors.push_back(&prefaulter);
   }
 
@@ -66,14 +66,14 @@ struct Node::Parts final : GateListener {
   }
   void wake_log() override { log.wake(); }
 
-  Core core;
+  NodeState node;
   std::vector<std::unique_ptr<Worker>> workers;
   LogWriter log;
-  Keeper keeper;
+  Maintenance maintenance;
   Agent agent;
   Prefaulter prefaulter;
   std::vector<Actor*> actors;
-  std::atomic<unsigned> homeless = 0;
+  std::atomic<unsigned> calls_without_home = 0;
 };
 
 Node::Node(const ClusterSettings& cluster, const NodeSettings& self,
@@ -90,7 +90,8 @@ void Node::submit(std::span<Call* const> calls) {
   if (workers.size() == 1) return workers.front()->submit(calls);
   std::vector<std::vector<Call*>> shares(workers.size());
   for (Call* call : calls) {
-    shares[call->home ? parts_->agent.worker_of(*call->home) : parts_->homeless++ % workers.size()]
+    shares[call->home ? parts_->agent.worker_of(*call->home)
+                      : parts_->calls_without_home++ % workers.size()]
         .push_back(call);
   }
   for (size_t number = 0; number < workers.size(); ++number) {
@@ -100,7 +101,7 @@ void Node::submit(std::span<Call* const> calls) {
 
 void Node::leave() { parts_->agent.leave(); }
 
-std::optional<Result<void>> Node::exit_status() const { return parts_->core.exit_status(); }
+std::optional<Result<void>> Node::exit_status() const { return parts_->node.exit_status(); }
 
 bool Node::serving() const { return parts_->agent.serving(); }
 
@@ -110,11 +111,13 @@ NodeCounters Node::counters() const {
   return total;
 }
 
-const CacheMeters& Node::cache_meters() const { return parts_->core.cache; }
+const CacheMetrics& Node::cache_metrics() const { return parts_->node.cache_metrics; }
+
+MemoryBudget& Node::memory() const { return parts_->node.memory; }
 
 NodeReadings Node::readings() const {
-  NodeReadings readings{parts_->log.measures(), parts_->core.gate.entered(),
-                        parts_->core.gate.committed(), parts_->agent.clock_error()};
+  NodeReadings readings{parts_->log.measures(), parts_->node.gate.entered(),
+                        parts_->node.gate.committed(), parts_->agent.clock_error()};
   for (const auto& worker : parts_->workers) readings.measures += worker->telemetry().measures();
   return readings;
 }

@@ -9,16 +9,17 @@
 #include "common/actor.h"
 #include "common/chaos.h"
 #include "common/settings.h"
-#include "server/node/call.h"
-#include "server/node/telemetry.h"
-#include "server/txn/cache/meters.h"
+#include "server/cache/cache_metrics.h"
+#include "server/node/calls/call.h"
+#include "server/node/calls/telemetry.h"
 
 namespace tactus {
 
 class Arena;
 class CoordinatorLink;
 class Fabric;
-class Library;
+class MemoryBudget;
+class ProcedureRegistry;
 class Storage;
 
 // All that a node knows of the world. Each part outlives the node.
@@ -28,12 +29,13 @@ struct NodeEnvironment {
   Fabric& fabric;  // Exposes the arena.
   CoordinatorLink& link;
   Storage& storage;
-  const Library& library;
+  const ProcedureRegistry& procedures;
   uint64_t seed = 0;  // Differs for each start.
   uint32_t pid = 0;
   Chaos* chaos = nullptr;
-  unsigned recovery_threads = 1;  // One recovers on the actor's own thread.
-  bool prefaults = false;         // Adds an actor that faults the arena's pages in ahead.
+  unsigned recovery_threads = 1;           // One recovers on the actor's own thread.
+  bool prefaults = false;                  // Adds an actor that faults the arena's pages in ahead.
+  uint64_t (*resident_bytes)() = nullptr;  // Measures the process, if the node has one to itself.
 };
 
 // Totals since the node started.
@@ -84,7 +86,8 @@ class Node final : public CallSink {
   bool serving() const;
   NodeCounters counters() const;
   NodeReadings readings() const;
-  const CacheMeters& cache_meters() const;
+  const CacheMetrics& cache_metrics() const;
+  MemoryBudget& memory() const;
 
  private:
   struct Parts;

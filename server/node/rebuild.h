@@ -7,30 +7,31 @@
 
 #include <map>
 
-#include "server/node/core.h"
-#include "server/txn/site.h"
+#include "server/epoch/snapshot_walk.h"
+#include "server/node/node_state.h"
+#include "server/peer/round.h"
+#include "server/txn/worker_context.h"
 
 namespace tactus {
 
-// The epoch that stands for the view's cut.
-inline Epoch base_epoch(const Layout& layout) { return previous(layout.cut().next); }
+// A PartitionId. The reply is a byte that says whether this is its last chunk, and the sized chunk.
+inline constexpr RequestKind kRebuildChunkRequest{4};
 
 // Before the view starts: counts the partitions to load, and holds the horizon for each.
-void plan_rebuilds(Core& core, const Layout& layout);
+void plan_rebuilds(NodeState& node, const ClusterView& view);
 
-// One worker's share of both sides, for one view.
+// Belongs to one worker in one view. It loads its share of this node's new copies, and serves
+// chunks to the peers that are loading theirs.
 class Rebuilder {
  public:
-  Rebuilder(Core& core, Site& site, unsigned worker);
-
-  // Answers a RequestKind::kCopy.
-  void serve(NodeId peer, Reader& request, Buffer& reply);
+  Rebuilder(NodeState& node, WorkerContext& worker, unsigned number);
 
  private:
+  Result<void> serve(NodeId peer, Reader& request, Buffer& reply);
   void load(PartitionId partition);
 
-  Core& core_;
-  Site& site_;
+  NodeState& node_;
+  WorkerContext& worker_;
   Round round_;
   std::map<std::pair<NodeId, PartitionId>, SnapshotWalk> walks_;
   Buffer chunk_;

@@ -1,7 +1,7 @@
 #include "server/node/worker.h"
 
-#include "server/control/coordinator_link.h"
-#include "server/node/session.h"
+#include "server/node/link/coordinator_link.h"
+#include "server/node/view_worker.h"
 
 namespace tactus {
 
@@ -20,14 +20,14 @@ NodeCounters& operator+=(NodeCounters& total, const NodeCounters& more) {
   return total;
 }
 
-Worker::Worker(Core& core, unsigned number)
-    : BellActor(core.world.clock),
-      core_(core),
+Worker::Worker(NodeState& node, unsigned number)
+    : DoorbellActor(node.world.clock),
+      node_(node),
       number_(number),
       name_(fmt::format("worker-{}", number)),
-      random_(core.world.seed + 1 + number),
-      writer_(core.store, core.history),
-      dispatcher_(core.world.clock, number) {}
+      random_(node.world.seed + 1 + number),
+      writer_(node.store, node.versions),
+      dispatcher_(node.world.clock, number) {}
 
 Worker::~Worker() = default;
 
@@ -36,42 +36,42 @@ bool Worker::poll() {
   if (state == State::kStarting && state_.compare_exchange_strong(state, State::kRunning)) {
     state = State::kRunning;
     running_ = true;
-    dispatcher_.settle(next_layout_);
-    before_session_ = counters();
-    session_ = std::make_unique<Session>(Session::Parts{
-        core_, number_, next_layout_, *next_endpoint_, writer_, dispatcher_, random_});
+    dispatcher_.settle(next_view_);
+    before_this_view_ = counters();
+    view_worker_ = std::make_unique<ViewWorker>(ViewWorker::Parts{
+        node_, number_, next_view_, *next_endpoint_, writer_, dispatcher_, random_});
   }
   if (state == State::kRunning) {
-    const bool progressed = session_->poll();
+    const bool progressed = view_worker_->poll();
     if (progressed) publish_counters();
     return progressed;
   }
   if (state != State::kParking) return poll_parked();
-  session_->cancel();
-  dispatcher_.release(core_.gate.committed());
+  view_worker_->cancel();
+  dispatcher_.release(node_.gate.committed());
   running_ = false;
-  holds_calls_until_ = core_.world.clock.now() + core_.settings.failure_timeout;
+  holds_calls_until_ = node_.world.clock.now() + node_.settings.failure_timeout;
   state_.store(State::kParked);
-  core_.world.link.wake();
+  node_.world.link.wake();
   return true;
 }
 
 bool Worker::poll_parked() {
   const bool progressed = dispatcher_.poll();
-  if (core_.world.clock.now() < holds_calls_until_) return progressed;
+  if (node_.world.clock.now() < holds_calls_until_) return progressed;
   holds_calls_until_ = Instant{};
-  dispatcher_.refuse_queued(fmt::format("node {} is not serving", raw(core_.self.id)));
+  dispatcher_.refuse_queued(fmt::format("node {} is not serving", raw(node_.self.id)));
   return dispatcher_.poll() || progressed;
 }
 
 Instant Worker::due() const {
-  if (running_) return session_->due();
+  if (running_) return view_worker_->due();
   return holds_calls_until_ == Instant{} ? kNever : holds_calls_until_;
 }
 
 void Worker::sleep() {
   if (!running_) return sleep_on(-1);
-  Endpoint& endpoint = session_->endpoint();
+  Endpoint& endpoint = view_worker_->endpoint();
   if (endpoint.arm()) sleep_on(endpoint.wait_fd());
 }
 
@@ -86,20 +86,20 @@ NodeCounters Worker::counters() const {
 }
 
 void Worker::publish_counters() {
-  NodeCounters total = session_->counters();
-  const VerbCounts verbs = session_->endpoint().verbs();
+  NodeCounters total = view_worker_->counters();
+  const VerbCounts verbs = view_worker_->endpoint().verbs();
   total.verb_reads = verbs.reads;
   total.verb_cases = verbs.cases;
   total.verb_sends = verbs.sends;
   total.verb_fences = verbs.fences;
   total.doorbells = verbs.doorbells;
-  total += before_session_;
+  total += before_this_view_;
   const std::lock_guard lock(counters_lock_);
   counters_ = total;
 }
 
-void Worker::start(std::shared_ptr<const Layout> layout, Endpoint& endpoint) {
-  next_layout_ = std::move(layout);
+void Worker::start(std::shared_ptr<const ClusterView> view, Endpoint& endpoint) {
+  next_view_ = std::move(view);
   next_endpoint_ = &endpoint;
   state_.store(State::kStarting);
   wake();
@@ -112,6 +112,6 @@ void Worker::park() {
   wake();
 }
 
-void Worker::end_session() { session_.reset(); }
+void Worker::end_view() { view_worker_.reset(); }
 
 }  // namespace tactus

@@ -1,4 +1,4 @@
-// A thread's worth of transactions.
+// One of a node's threads that run transactions.
 #pragma once
 
 #include <atomic>
@@ -8,18 +8,19 @@
 #include "common/random.h"
 #include "server/epoch/row_writer.h"
 #include "server/fabric/fabric.h"
-#include "server/node/core.h"
-#include "server/node/dispatcher.h"
+#include "server/node/calls/dispatcher.h"
+#include "server/node/doorbell_actor.h"
+#include "server/node/node_state.h"
 
 namespace tactus {
 
-class Session;
+class ViewWorker;
 
-// Between views it is parked: it then touches only its calls, so other threads may change the
-// store.
-class Worker final : public BellActor {
+// In each view it polls a ViewWorker. Between views it is parked: it then touches only its queue of
+// calls, so other threads may change the store.
+class Worker final : public DoorbellActor {
  public:
-  Worker(Core& core, unsigned number);
+  Worker(NodeState& node, unsigned number);
   ~Worker() override;
 
   std::string_view name() const override { return name_; }
@@ -33,12 +34,12 @@ class Worker final : public BellActor {
   Telemetry& telemetry() { return dispatcher_.telemetry(); }
 
   // For the agent's thread. A worker that has parked wakes the agent.
-  void start(std::shared_ptr<const Layout> layout, Endpoint& endpoint);
+  void start(std::shared_ptr<const ClusterView> view, Endpoint& endpoint);
   void park();
   bool parked() const { return state_.load() == State::kParked; }
 
-  // While every worker is parked and the log is at rest.
-  void end_session();
+  // These may be used only while every worker is parked and the log is at rest.
+  void end_view();
   RowWriter& writer() { return writer_; }
 
  private:
@@ -47,19 +48,19 @@ class Worker final : public BellActor {
   bool poll_parked();
   void publish_counters();
 
-  Core& core_;
+  NodeState& node_;
   const unsigned number_;
   const std::string name_;
   Random random_;
   RowWriter writer_;
   Dispatcher dispatcher_;
   std::atomic<State> state_ = State::kParked;
-  std::shared_ptr<const Layout> next_layout_;
+  std::shared_ptr<const ClusterView> next_view_;
   Endpoint* next_endpoint_ = nullptr;
-  std::unique_ptr<Session> session_;
+  std::unique_ptr<ViewWorker> view_worker_;
   bool running_ = false;
-  Instant holds_calls_until_{};  // While parked: a change of view is usually over by then.
-  NodeCounters before_session_;
+  Instant holds_calls_until_{};  // A parked worker keeps its calls until then, for the next view.
+  NodeCounters before_this_view_;
   mutable SpinLock counters_lock_;
   NodeCounters counters_;
 };

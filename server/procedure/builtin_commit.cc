@@ -1,5 +1,6 @@
-// The commit of an interactive transaction. It is itself serializable, so what it finds unchanged
-// stays so until its writes take effect; the client's isolation level decides what it is given.
+// tactus.commit, which commits an interactive transaction. The procedure is itself serializable, so
+// what it finds unchanged stays unchanged until its writes take effect. The client's isolation
+// level decides which keys and ranges it is asked to validate.
 #include <algorithm>
 #include <array>
 
@@ -12,7 +13,7 @@ namespace {
 
 constexpr size_t kKeysFetchedTogether = 64;
 
-Error conflict(std::string_view what, const Table& table, std::string_view happened) {
+Error conflict_over(std::string_view what, const Table& table, std::string_view happened) {
   return {ErrorCode::kConflict,
           fmt::format("another transaction {} {} of table {}; run this one again", happened, what,
                       quote(table.name()))};
@@ -27,7 +28,7 @@ Result<void> validate_keys(SystemContext& txn, const Table& table,
     if (count > 1) txn.get_many({lookups.data(), count});  // Overlaps their round trips.
     for (const std::string_view key : keys.first(count)) {
       if (!txn.unchanged_since(table, key, snapshot)) {
-        return conflict("key " + quote(key), table, "changed");
+        return conflict_over("key " + quote(key), table, "changed");
       }
     }
     keys = keys.subspan(count);
@@ -38,14 +39,14 @@ Result<void> validate_keys(SystemContext& txn, const Table& table,
 Result<void> validate_table(SystemContext& txn, const wire::TableCommit& access, Epoch snapshot) {
   const Table table(access.table);
   if (access.table_id && *access.table_id != raw(txn.describe(table).id)) {
-    return conflict("the whole", table, "replaced");
+    return conflict_over("the whole", table, "replaced");
   }
   TACTUS_TRY(validate_keys(txn, table, access.unchanged_keys, snapshot));
   for (const Range& range : access.unchanged_ranges) {
     if (!txn.unchanged_since(table, range, snapshot)) {
       const std::string end = range.to.empty() ? "the end" : quote(range.to);
-      return conflict(fmt::format("the range from {} to {}", quote(range.from), end), table,
-                      "changed");
+      return conflict_over(fmt::format("the range from {} to {}", quote(range.from), end), table,
+                           "changed");
     }
   }
   return {};
@@ -65,7 +66,8 @@ Result<void> validate(SystemContext& txn, const wire::CommitRequest& request) {
   for (const wire::TableCommit& access : request.tables) {
     if (verdict.ok()) verdict = validate_table(txn, access, snapshot);
   }
-  // Last, because the evidence of a deletion may go as soon as the snapshot does.
+  // The snapshot is checked after validation: once it has expired, tombstones may be reclaimed, and
+  // validation could then have missed a delete.
   if (uses_snapshot && !txn.snapshot_is_kept(snapshot)) {
     return Error{ErrorCode::kTooOld,
                  fmt::format("the snapshot of epoch {} has outlived snapshot_max_age or a change "
@@ -88,10 +90,10 @@ Result<void> apply(Context& txn, const Table& table, const wire::Write& write) {
       return {};
     case wire::WriteKind::kInsert:
       if (txn.insert(table, write.key, write.value)) return {};
-      return conflict("key " + quote(write.key), table, "inserted");
+      return conflict_over("key " + quote(write.key), table, "inserted");
     case wire::WriteKind::kUpdate:
       if (txn.update(table, write.key, write.offset, write.value)) return {};
-      return conflict("key " + quote(write.key), table, "deleted");
+      return conflict_over("key " + quote(write.key), table, "deleted");
   }
   return usage_error(wire::kCommit, "only the kinds of Write in builtins.proto");
 }

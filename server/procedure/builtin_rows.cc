@@ -1,6 +1,7 @@
 // The built-in procedures that read and write rows.
 #include <algorithm>
 
+#include "common/chaos.h"
 #include "common/log.h"
 #include "server/procedure/builtins.h"
 #include "server/procedure/system_context.h"
@@ -12,7 +13,11 @@ namespace {
 // Tracks how full a reply is. Rows are fetched in steps, since their sizes are not known before.
 class PageBudget {
  public:
-  bool full() const { return bytes_ >= wire::kPageBytes; }
+  explicit PageBudget(Context& txn)
+      : page_bytes_(shrinkable(SystemContext::of(txn).chaos(), "procedure.reply_page_bytes",
+                               wire::kPageBytes)) {}
+
+  bool full() const { return bytes_ >= page_bytes_; }
 
   void add(size_t bytes) {
     bytes_ += bytes + kRowOverheadBytes;
@@ -22,7 +27,7 @@ class PageBudget {
   // About as many rows as still fit.
   size_t next_step() const {
     if (rows_ == 0) return kFirstStep;
-    return std::min({(wire::kPageBytes - bytes_) / (bytes_ / rows_) + 1, 8 * rows_, kLargestStep});
+    return std::min({(page_bytes_ - bytes_) / (bytes_ / rows_) + 1, 8 * rows_, kLargestStep});
   }
 
  private:
@@ -30,6 +35,7 @@ class PageBudget {
   static constexpr size_t kFirstStep = 16;
   static constexpr size_t kLargestStep = 1024;
 
+  const size_t page_bytes_;
   size_t bytes_ = 0;
   size_t rows_ = 0;
 };
@@ -75,7 +81,7 @@ Outcome multi_get(Context& txn, Args args) {
   if (!decode_request(args, request)) return usage_error(wire::kMultiGet, "a MultiGetRequest");
 
   wire::MultiGetReply reply;
-  PageBudget budget;
+  PageBudget budget(txn);
   std::optional<std::string_view> table;
   uint32_t table_id = 0;
   for (std::span<Lookup> rest = request.items; !rest.empty() && !budget.full();) {
@@ -101,7 +107,7 @@ Outcome scan(Context& txn, Args args) {
   const size_t limit = request.range.limit;
 
   wire::RowPage page{.table_id = id_of(txn, table)};
-  PageBudget budget;
+  PageBudget budget(txn);
   Range step = request.range;
   std::string bound;
   do {

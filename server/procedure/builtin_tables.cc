@@ -59,13 +59,21 @@ Outcome walk(Context& txn, Args args) {
   return commit_with(txn, reply);
 }
 
-// A sum, because two copies may hold the same rows in different orders.
+// Digests one page of a copy. The rows' hashes are summed, because two copies may hold the same
+// rows in different orders.
 Outcome digest(Context& txn, Args args) {
   TACTUS_TRY_ASSIGN(const WalkPage page, walk_page(SystemContext::of(txn), wire::kDigest, args));
   wire::DigestPage reply{.row_count = page.rows.size(), .resume = page.resume};
   for (const Entry& row : page.rows) {
     reply.digest += mix(mix(hash_key(row.key)) + hash_key(row.value));
   }
+  return commit_with(txn, reply);
+}
+
+Outcome count(Context& txn, Args args) {
+  TACTUS_TRY_ASSIGN(const WalkPage page, walk_page(SystemContext::of(txn), wire::kCount, args));
+  wire::CountPage reply{.row_count = page.rows.size(), .resume = page.resume};
+  for (const Entry& row : page.rows) reply.byte_count += row.key.size() + row.value.size();
   return commit_with(txn, reply);
 }
 
@@ -77,6 +85,7 @@ void add_table_builtins(Registry& registry) {
   registry.add_procedure(wire::kListTables, list_tables);
   registry.add_procedure(wire::kWalk, walk);
   registry.add_procedure(wire::kDigest, digest);
+  registry.add_procedure(wire::kCount, count);
 }
 
 }  // namespace tactus

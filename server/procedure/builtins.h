@@ -18,7 +18,7 @@ inline Error usage_error(std::string_view procedure, std::string_view arguments)
           "wrong arguments: " + std::string(procedure) + " takes " + std::string(arguments)};
 }
 
-// Whether the arguments are one well-formed message.
+// Decodes `request` from the arguments. Returns false unless they are one well-formed message.
 bool decode_request(Args args, auto& request) {
   return args.size() == 1 && wire::decode(args[0], request);
 }

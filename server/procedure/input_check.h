@@ -40,7 +40,8 @@ inline Error write_when_read_only(std::string_view key) {
   return {ErrorCode::kInvalidArgument, "a read-only transaction cannot write key " + quote(key)};
 }
 
-// Out of line, since check_key() is inlined into every access.
+// The failure path of check_key(). It is out of line, since check_key() is inlined into every
+// access.
 [[noreturn, gnu::cold, gnu::noinline]] void stop_for_key(auto& txn, std::string_view key) {
   txn.stop(too_large("key " + quote(key), key.size(), kMaxKeyBytes));
 }
@@ -75,7 +76,7 @@ inline Error write_when_read_only(std::string_view key) {
                         quote(table.name()))});
 }
 
-// That `count` bytes at `offset` lie within a value of `size` bytes.
+// Checks that `count` bytes at `offset` lie within a value of `size` bytes.
 [[gnu::always_inline]] inline void check_update(auto& txn, const Table& table, std::string_view key,
                                                 size_t offset, size_t count, size_t size) {
   if (offset <= size && count <= size - offset) return;
@@ -85,7 +86,7 @@ inline Error write_when_read_only(std::string_view key) {
                    count, offset, quote(key), quote(table.name()), size)});
 }
 
-// That a transaction at this depth may have a child.
+// Checks that a transaction at this depth may open a nested one.
 [[gnu::always_inline]] inline void check_nesting(auto& txn, size_t depth) {
   if (depth < kMaxNesting) return;
   txn.stop({ErrorCode::kTooLarge, fmt::format("transactions nest more than {} deep", kMaxNesting)});
@@ -105,7 +106,8 @@ inline Error write_when_read_only(std::string_view key) {
 
 struct NeverThrown {};
 
-// Turns a procedure's own exceptions into aborts. The two named ones are the Context's, and pass.
+// Calls `run()`, and turns the procedure's own exceptions into aborts. Stopped and Cancelled are
+// the types that the Context throws to end a run, so they pass through.
 template <typename Stopped, typename Cancelled = NeverThrown>
 Outcome guarded(Context& txn, const auto& run) {
   try {

@@ -9,6 +9,8 @@
 
 namespace tactus {
 
+class Chaos;
+
 struct TableDescription {
   std::string name;
   TableId id{};  // Differs between a dropped table and a later one of its name.
@@ -26,7 +28,7 @@ class SystemContext : public Context {
  public:
   static SystemContext& of(Context& context) { return static_cast<SystemContext&>(context); }
 
-  // The catalogue is transactional, like any table. These check names and options.
+  // The catalogue is transactional, like any table. create_table() checks the name and the options.
   virtual Result<void> create_table(std::string_view name, const TableOptions& options) = 0;
   virtual Result<void> drop_table(std::string_view name) = 0;
   virtual std::vector<TableDescription> tables() = 0;
@@ -40,8 +42,8 @@ class SystemContext : public Context {
   // Reads the whole range, and says whether it holds the rows that it held at `snapshot`.
   virtual bool unchanged_since(const Table& table, const Range& range, Epoch snapshot) = 0;
 
-  // Whether every node still keeps the snapshot. The two above are sound only if it is kept after
-  // they have returned.
+  // Whether every node still keeps the snapshot. An answer of unchanged_since() can be trusted only
+  // if this is still true after it has returned.
   virtual bool snapshot_is_kept(Epoch snapshot) const = 0;
 
   // Only at a snapshot: the rows of this node's own copy of a partition, in any order, about
@@ -49,6 +51,9 @@ class SystemContext : public Context {
   // copy.
   virtual WalkPage walk(const Table& table, PartitionId partition, std::string_view resume,
                         size_t max_bytes) = 0;
+
+  // Null except in a simulation.
+  virtual Chaos* chaos() const { return nullptr; }
 
  protected:
   ~SystemContext() = default;

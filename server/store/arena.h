@@ -10,6 +10,7 @@
 
 #include "common/doorbell.h"
 #include "common/ids.h"
+#include "server/store/address_ranges.h"
 #include "server/store/racy.h"
 #include "server/store/size_class.h"
 #include "tactus/result.h"
@@ -26,40 +27,59 @@ struct ArenaOptions {
   uint64_t limit_bytes = 0;
   bool shared = false;  // Backed by a file descriptor that other processes can map.
 
-  // Addresses beyond the limit, for Budget::kHeadroom and for free blocks of sizes that are no
-  // longer wanted. Zero for the limit again and 128 MiB, which costs nothing unless it is pinned.
-  uint64_t headroom_bytes = 0;
+  // How far Budget::kHeadroom may pass the limit.
+  uint64_t headroom_bytes = uint64_t{8} << 20;
+
+  // If set, the arena has just this many addresses, and never gives memory back, as when a NIC has
+  // pinned it. Otherwise it has many times the limit, which cost nothing until they are touched.
+  uint64_t pinned_bytes = 0;
+
+  // The least size of a span. A simulation's is small, so that its few rows fill several.
+  uint64_t span_bytes = uint64_t{64} << 10;
 };
 
 // How an allocation treats the limit.
 enum class Budget {
-  kLimited,   // Fails at the limit: for a write that can still be refused.
-  kHeadroom,  // May pass it: for a write that has been decided, or recovery.
+  kLimited,    // Fails at the limit: for growth that can wait, such as a hash table's.
+  kHeadroom,   // Fails at the end of the headroom: for a write that can still be refused.
+  kUnlimited,  // Fails only if the addresses run out: for a write that has been decided.
 };
 
-// Thread-safe. Addresses stay mapped for the arena's life, and keep their kind and size unless they
-// held a value, whose readers validate by its row. Lists of free blocks are kept outside it, so a
-// free block holds what its last user left there.
+// Thread-safe. It hands out blocks from spans of one size class each (see span_heap.h), and gives
+// the memory of empty spans back to the system.
+//
+// An address stays mapped for the arena's life, so a stale pointer is safe to read. It finds a
+// block of the same kind and size as before, or zeros. The exception is a value's block, which is
+// safe because readers validate a value through its row.
 class Arena {
  public:
   static Result<std::unique_ptr<Arena>> create(const ArenaOptions& options);
   ~Arena();
 
   char* base() const { return base_; }
-  uint64_t size() const { return size_; }  // Of the mapping: the limit and its headroom.
-  int fd() const { return fd_; }           // Negative unless shared.
+  uint64_t size() const { return size_; }  // Of the address space.
+  int fd() const;                          // Negative unless shared.
   uint64_t limit_bytes() const { return limit_bytes_; }
+  uint64_t headroom_bytes() const { return headroom_bytes_; }
+  bool is_pinned() const { return pinned_; }
 
   // Live blocks, and the few that allocators have cached.
   uint64_t used_bytes() const { return used_bytes_.load(std::memory_order_relaxed); }
 
-  // Also once the headroom is nearly gone, which free blocks of the wrong sizes can bring about.
-  bool at_limit() const {
-    return used_bytes() >= limit_bytes_ || size_ - carved_bytes() < (size_ - limit_bytes_) / 8;
-  }
+  struct Usage {
+    uint64_t index_bytes = 0;      // The part of used_bytes() that is tree nodes and hash buckets.
+    uint64_t occupied_bytes = 0;   // The spans that have a live block.
+    uint64_t evacuable_bytes = 0;  // The part of those that compaction could empty.
+    uint64_t resident_bytes =
+        0;  // All spans, and the pages that have been faulted in ahead of them.
+    // On a pinned arena: empty memory that can serve only its own class until forget_classes().
+    uint64_t class_bound_bytes = 0;
+  };
+  Usage usage() const;
 
-  // All that has ever been handed out, free or not, lies below this offset.
-  uint64_t carved_bytes() const { return carved_bytes_.load(std::memory_order_relaxed); }
+  // Whether `bytes` more could be allocated in any class, in blocks of up to `largest_block`, and
+  // still leave a reserve for decided writes. In practice only a pinned arena runs out.
+  bool has_addresses_for(uint64_t bytes, uint64_t largest_block) const;
 
   template <typename T>
   T* at(Offset offset) const {
@@ -70,61 +90,96 @@ class Arena {
   }
   std::atomic<uint64_t>& epoch_word() const { return *at<std::atomic<uint64_t>>(kEpochWordOffset); }
 
-  // A number, never zero, by which an index can tell its own nodes from reused ones.
-  uint32_t new_owner() { return owners_.fetch_add(1, std::memory_order_relaxed) + 1; }
+  // Returns a new non-zero number. A B+tree marks its nodes with it, to tell them from nodes that
+  // were freed or that another tree has reused.
+  uint32_t new_tree_id() { return tree_ids_.fetch_add(1, std::memory_order_relaxed) + 1; }
 
-  // Faults in some pages ahead of the allocators, and says whether there were any. Optional, for a
-  // background thread that sleeps on prefault_bell().
+  // Call this a few times a second, on a thread that may be slow. It gives back the spans that have
+  // stayed empty over several calls, and the pages that were faulted in for growth that has not
+  // come.
+  void trim();
+
+  // On a pinned arena, lets all empty spans serve any class. Nobody, here or on a peer, may still
+  // hold the address of a freed block. Does nothing to any other arena.
+  void forget_classes();
+
+  // Between these two, no block is allocated from the chosen spans. There is one evacuation at a
+  // time.
+  Evacuation begin_evacuation();
+  void end_evacuation(const Evacuation& evacuation);
+
+  // Faults in some pages ahead of the allocators, or joins used ones into a huge page, and returns
+  // whether it did. Calling it is optional; it is meant for a background thread that sleeps on
+  // prefault_bell().
   bool prefault();
   Doorbell& prefault_bell() { return prefault_bell_; }
 
  private:
   friend class Allocator;
-  struct FreeLists;
-  struct Prefaulter;
+  struct State;
 
-  Arena(uint64_t limit_bytes, uint64_t size);
-  Result<> map(bool shared);
+  Arena(const ArenaOptions& options, std::unique_ptr<State> state);
 
-  // Puts some blocks at the front of `out`, the one to use first last, and returns how many.
+  // Puts free blocks at the front of `out` and returns how many. They are in stack order: the last
+  // is to be used first.
   size_t take(SizeClass size_class, Budget budget, std::span<Offset> out);
-  size_t carve(SizeClass size_class, Budget budget, std::span<Offset> out);
-  size_t reuse(SizeClass size_class, std::span<Offset> out);
-  void dissolve_free_values();
+  size_t take_from_spans(SizeClass size_class, Budget budget, std::span<Offset> out,
+                         bool& is_crowded);
   void give_back(SizeClass size_class, std::span<const Offset> blocks);
+  bool release_empty(uint64_t periods, uint64_t most_bytes);
+  void release_strays();
+  void trim_margin();
+  uint64_t address_reserve() const;
 
-  char* base_ = nullptr;
-  uint64_t size_;
-  uint64_t limit_bytes_;
-  int fd_ = -1;
-  std::unique_ptr<FreeLists> free_lists_;
-  std::unique_ptr<Prefaulter> prefaulter_;
+  const std::unique_ptr<State> state_;
+  char* const base_;
+  const uint64_t size_;
+  const uint64_t limit_bytes_;
+  const uint64_t headroom_bytes_;
+  const bool pinned_;
 
   alignas(kCacheLineBytes) std::atomic<uint64_t> used_bytes_ = 0;
-  std::atomic<uint64_t> carved_bytes_;
-  std::atomic<uint64_t> ring_beyond_ = 0;  // Carving past this offset rings the bell.
-  std::atomic<uint32_t> owners_ = 0;
+  // When the spans pass this offset, prefault_bell_ is rung.
+  std::atomic<uint64_t> ring_beyond_ = 0;
+  std::atomic<uint32_t> tree_ids_ = 0;
+  std::atomic<uint32_t> incarnations_ = 0;
   Doorbell prefault_bell_;
 };
 
 // One thread's cache of free blocks. A block may be freed through any allocator of its arena.
 class Allocator {
  public:
-  explicit Allocator(Arena& arena) : arena_(arena) {}
+  // Without `caches`, every block comes straight from the arena and goes straight back.
+  explicit Allocator(Arena& arena, bool caches = true) : arena_(arena), may_cache_(caches) {}
   Allocator(const Allocator&) = delete;
   Allocator& operator=(const Allocator&) = delete;
-  ~Allocator();  // Hands its blocks back.
+  ~Allocator() { flush(); }
 
   Arena& arena() const { return arena_; }
 
-  // Offset{} if there is no memory. A block that has never been used is all zeros.
+  // Returns the cached blocks to the arena, so that their spans can become empty.
+  void flush();
+
+  // A number that is not zero, and that the arena does not hand out again until it has handed out
+  // four billion more. Released memory forgets everything, so a block cannot keep a count of its
+  // own.
+  uint32_t new_incarnation() {
+    if (++incarnation_ % kIncarnationsPerBatch == 0) [[unlikely]] {
+      incarnation_ = arena_.incarnations_.fetch_add(kIncarnationsPerBatch) + 1;
+    }
+    return incarnation_;
+  }
+
+  // Returns a block, or Offset{} if there is no memory. A block holds what its last user left
+  // there, or zeros.
   Offset allocate(SizeClass size_class, Budget budget) {
     Cache& cache = caches_[raw(size_class)];
     if (cache.count == 0) [[unlikely]] {
       return refill_and_allocate(size_class, budget);
     }
     if (--cache.count != 0) {
-      // The next block is about to be written, and the first lock after that would wait for it.
+      // Prefetch the block that the next allocation returns. Otherwise writing it would miss the
+      // CPU cache, and the next locked instruction would wait for that write.
       prefetch_bytes(arena_.at<char>(cache.blocks[cache.count - 1]),
                      std::min<size_t>(bytes_of(size_class), kTreeNodeBytes));
     }
@@ -140,10 +195,13 @@ class Allocator {
   }
 
  private:
+  static constexpr uint32_t kIncarnationsPerBatch = 1024;
+
   struct Cache {
     std::unique_ptr<Offset[]> blocks;
     uint32_t count = 0;
-    uint32_t capacity = 0;  // Two batches; zero until it is used, and for large blocks.
+    // Two batches. It is zero before the first use, and for classes that are not cached.
+    uint32_t capacity = 0;
   };
 
   Cache& open_cache(SizeClass size_class);
@@ -151,6 +209,8 @@ class Allocator {
   void spill_and_free(SizeClass size_class, Offset block);
 
   Arena& arena_;
+  const bool may_cache_;
+  uint32_t incarnation_ = kIncarnationsPerBatch - 1;
   std::array<Cache, kSizeClasses> caches_;
 };
 

@@ -53,8 +53,8 @@ BTree::Visit BTree::descend(const TreeKey& key) const {
   Visit visit = visit_root();
   while (visit && !visit.node->is_leaf()) {
     TreeNode& child = node(visit.node->payloads[visit.node->child_index(arena_, key)].get());
-    // Validated twice: that the child is a node at all, and that it still was the right one when
-    // its version was read.
+    // The parent is validated twice: first to know that `child` is a node at all, then to know that
+    // it was still the right child when its version was read.
     if (visit.valid()) {
       child.prefetch();
       const Visit below{&child, child.version.begin_read()};
@@ -70,14 +70,16 @@ BTree::Visit BTree::descend(const TreeKey& key) const {
 
 BTree::Visit BTree::leaf_for(const TreeKey& key,
                              std::span<NodeNumber, IndexHint::kStreams> hints) const {
-  // The product's top byte is about the sum of the key's first four.
+  // Choose the hint by the sum of the key's first four bytes, which is roughly what this
+  // multiplication leaves in the top byte.
   const uint32_t start = static_cast<uint32_t>(key.slice.bits >> 96) * 0x01010101U >> 24;
   NodeNumber& hint = hints[start % hints.size()];
-  if (hint != 0) {
+  if (hint !=
+      0) {  // The node may have been freed, and its memory released, which leaves version 0.
     TreeNode& leaf = node(hint);
     const Visit visit{&leaf, leaf.version.begin_read()};
     if (leaf.low_fence().surely_at_most(key.slice) && key.slice.surely_below(leaf.high_fence()) &&
-        leaf.owner.get() == owner_ && leaf.is_leaf()) {
+        leaf.tree_id.get() == id_ && leaf.is_leaf() && visit.version != 0) {
       return visit;
     }
   }
@@ -116,7 +118,8 @@ bool BTree::step(Descent& descent, RowRef& found, Prefetches& burst) const {
     burst.add(descent.next, kTreeNodeBytes);
     return false;
   }
-  // A long key is compared with its row, which is one more miss to overlap.
+  // A long key must be compared with the key in its row. Spend one more step on prefetching that
+  // row, so that this cache miss overlaps with others too.
   if (descent.key.slice.is_long() && next != nullptr && !std::exchange(descent.row_asked, true)) {
     if (here.prefetch_first_tie(arena_, descent.key, burst)) {
       descent.next = next;
@@ -152,7 +155,8 @@ std::optional<size_t> BTree::try_scan(const TreeKey& from, const TreeKey& to, bo
       prefetch_line(ref.row);
       prefetch_line(ref.row->bytes() + KeySlice::kBytes);
     }
-    // A link is always a node, and this validation shows that it was still the neighbour.
+    // A leaf's link always points at some node, so reading its version is safe. Validating this
+    // leaf afterwards shows that the node was still its neighbour.
     const Visit beside =
         onward != 0 ? Visit{&node(onward), node(onward).version.begin_read()} : Visit{};
     if (!visit.valid()) return std::nullopt;
@@ -188,7 +192,8 @@ size_t BTree::walk(WalkCursor& cursor, std::span<RowRef> out) const {
     size_t count = scan({.from = cursor.next_key}, out, hint);
     cursor.done = count < out.size();
     if (cursor.done) return count;
-    // Go on after the last row that is still there to tell its key.
+    // Resume after the last row whose key can still be copied; later ones have been freed
+    // meanwhile.
     while (count > 0 && !copy_key(out[count - 1], last_key)) --count;
     if (count == 0) continue;
     cursor.next_key.assign(last_key).push_back('\0');

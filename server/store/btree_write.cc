@@ -11,9 +11,13 @@ namespace {
 
 constexpr unsigned kCapacity = TreeNode::kCapacity;
 constexpr unsigned kMaxHeight = 32;
-constexpr unsigned kAscendingRun = 3;  // From here on, a node is taken to be fed in order.
+// After this many inserts in key order, a node splits as for an ascending stream.
+constexpr unsigned kAscendingRun = 3;
 constexpr unsigned kMaxRun = 16;
 constexpr unsigned kNodesPerDismantle = 16;
+constexpr unsigned kLeavesPerCompaction = 64;
+constexpr unsigned kMaxMergedEntries =
+    kCapacity * 3 / 4;  // So that a few inserts do not split it again.
 constexpr TableId kSeparatorTable{~uint32_t{0}};
 
 unsigned run_after_insert(const TreeNode& node, unsigned index) {
@@ -43,9 +47,9 @@ void remove_entry(TreeNode& node, unsigned index) {
   if (after_last > index) node.after_last_insert.set(after_last - 1);
 }
 
-// How many entries stay in a full node that gets one more. An ascending stream leaves full nodes
-// behind it: it is first parted from the keys above it, and from then on splits off only its
-// newest.
+// Returns how many entries stay in a full node that gets one more at `index`. Usually that is half.
+// If keys are arriving in ascending order, the split comes just after the new key, or else moves
+// only the new key, so that the stream leaves full nodes behind it.
 unsigned split_point(const TreeNode& node, unsigned index) {
   if (run_after_insert(node, index) < kAscendingRun) return (kCapacity + 1) / 2;
   return std::min(index + 1, kCapacity);
@@ -64,14 +68,16 @@ void split_entries(TreeNode& left, TreeNode& right, unsigned kept, unsigned inde
   insert_entry(right, index - kept, entry);
 }
 
-// Takes away the key of an inner node's first child, and returns that entry as it was.
+// Clears the key of an inner node's first child, which must be the empty key, and returns that
+// entry as it was.
 TreeEntry open_first_child(TreeNode& node) {
   const TreeEntry first = node.entry(0);
   node.set_entry(0, {.payload = first.payload});
   return first;
 }
 
-// The key of a leaf's entry, from its slice if possible, as the row is likely to be a cache miss.
+// Returns the key of a leaf's entry. A short key is rebuilt from its slice, because reading the row
+// would probably miss the CPU cache.
 std::string_view key_of(const Arena& arena, const TreeEntry& entry,
                         std::array<char, KeySlice::kBytes>& scratch) {
   if (entry.slice().is_long()) return entry.row.row(arena)->key();
@@ -92,19 +98,19 @@ void free_entry_row(Allocator& allocator, PackedRow row) {
 class BTree::Reshaping {
  public:
   Reshaping(BTree& tree, Allocator& allocator)
-      : tree_(tree), allocator_(allocator), turn_(tree.reshaping_) {}
+      : tree_(tree), allocator_(allocator), reshaping_lock_(tree.reshaping_) {}
 
   ~Reshaping() {
     for (unsigned i = 0; i < locked_count_; ++i) {
       TreeNode& node = *locked_[i];
-      const bool unused = node.owner.get() == 0;
+      const bool unused = node.tree_id.get() == 0;
       node.version.unlock();
       if (unused) allocator_.free(kTreeNodeClass, tree_.arena_.offset_of(&node));
     }
   }
 
   // Gives the tree its first leaf. False if there is no memory.
-  bool plant(Budget budget) {
+  bool create_root(Budget budget) {
     if (tree_.root_.load() != 0) return true;
     if (!reserve_nodes(1, budget)) return false;
     tree_.root_.store(tree_.number_of(new_node(0)));
@@ -140,6 +146,30 @@ class BTree::Reshaping {
     if (level + 1 == height_) shorten(parent);
   }
 
+  // Makes at most one improvement on the way to the cursor's leaf. If none is left to make, it
+  // moves the cursor to the next leaf.
+  void compact(WalkCursor& cursor, const Evacuation& evacuation) {
+    const std::string key = cursor.next_key;
+    TreeNode& leaf = lock_leaf(TreeKey(key));
+    if (merge_next_into(leaf)) return;
+    for (unsigned level = 0; level < height_; ++level) {
+      TreeNode& node = level == 0 ? leaf : *path_[level].node;
+      if (evacuation.contains(tree_.arena_.offset_of(&node)) && relocate(node, level, evacuation))
+        return;
+    }
+    cursor.done = true;
+    for (unsigned level = 1; level < height_ && cursor.done; ++level) {
+      TreeNode& parent = *path_[level].node;
+      const unsigned next = path_[level].index + 1;
+      if (next == parent.count.get()) continue;
+      std::array<char, KeySlice::kBytes> scratch;
+      cursor.next_key = key_of(tree_.arena_, parent.entry(next), scratch);
+      cursor.done = false;
+      if (parent.row(next).has_row() && evacuation.contains(parent.row(next).offset()))
+        relocate_separator(parent, next);
+    }
+  }
+
  private:
   struct Step {
     TreeNode* node;
@@ -152,7 +182,7 @@ class BTree::Reshaping {
     return node;
   }
 
-  static void retire(TreeNode& node) { node.owner.set(0); }
+  static void retire(TreeNode& node) { node.tree_id.set(0); }
 
   TreeNode& lock_leaf(const TreeKey& key) {
     TreeNode* node = &tree_.node(tree_.root_.load());
@@ -164,20 +194,25 @@ class BTree::Reshaping {
     return lock(*node);
   }
 
-  // Gets memory before anything changes. Nodes that new_node() does not claim are freed at the end.
+  // Allocates the nodes that a change may need, before anything changes. Those that new_node() does
+  // not claim are freed by the destructor.
   bool reserve_nodes(unsigned count, Budget budget) {
     next_reserved_ = locked_count_;
     for (unsigned i = 0; i < count; ++i) {
       const Offset block = allocator_.allocate(kTreeNodeClass, budget);
       if (block == Offset{}) return false;
-      lock(*tree_.arena_.at<TreeNode>(block));
+      TreeNode& node = *tree_.arena_.at<TreeNode>(block);
+      // Released memory has forgotten its version, and a slow reader may still hold an old one.
+      if (node.version.is_new())
+        node.version.start_from(uint64_t{allocator_.new_incarnation()} << 32);
+      lock(node);
     }
     return true;
   }
 
   TreeNode& new_node(unsigned level) {
     TreeNode& node = *locked_[next_reserved_++];
-    node.owner.set(tree_.owner_);
+    node.tree_id.set(tree_.id_);
     node.previous.set(0);
     node.next.set(0);
     node.level.set(level);
@@ -190,7 +225,8 @@ class BTree::Reshaping {
     return node;
   }
 
-  // The shortest key above one entry and at most the next, so that it seldom needs a row.
+  // Returns the shortest key that is above `below` and at most `above`, or nothing if there is no
+  // memory. A short separator fits in its slice; only a long one needs a row to hold it.
   std::optional<TreeEntry> make_separator(const TreeEntry& below, const TreeEntry& above,
                                           Budget budget) {
     std::array<char, KeySlice::kBytes> low_scratch;
@@ -200,7 +236,7 @@ class BTree::Reshaping {
     const std::string_view key(high.begin(), std::ranges::mismatch(low, high).in2 + 1);
     const KeySlice slice = KeySlice::of(key);
     if (!slice.is_long()) return TreeEntry{slice.bits, {RowLocation{}, slice.length}};
-    // To a peer with a stale address, this slot must look free.
+    // The separator's row gets kFreeRowLock, so that a peer with a stale address cannot lock it.
     const Row* row = make_row(allocator_, budget, kSeparatorTable, key, 0, kFreeRowLock);
     if (row == nullptr) return std::nullopt;
     return TreeEntry{slice.bits, {tree_.arena_, *row, slice.length}};
@@ -255,7 +291,7 @@ class BTree::Reshaping {
     tree_.root_.store(tree_.number_of(root));
   }
 
-  // One of the leaf's neighbours takes over its keys.
+  // Takes a leaf out of the chain of leaves. One of its neighbours takes over its range of keys.
   void unlink_leaf(const TreeNode& leaf, bool previous_takes_over) {
     if (const NodeNumber previous = leaf.previous.get(); previous != 0) {
       lock(tree_.node(previous)).next.set(leaf.next.get());
@@ -265,6 +301,73 @@ class BTree::Reshaping {
       lock(tree_.node(next)).previous.set(leaf.previous.get());
       if (!previous_takes_over) tree_.node(next).set_low_fence(leaf.low_fence());
     }
+  }
+
+  // Moves the entries of the next leaf under the same parent into this one, if the two are sparse.
+  bool merge_next_into(TreeNode& leaf) {
+    if (height_ == 1 || path_[1].index + 1 == path_[1].node->count.get()) return false;
+    TreeNode& next = tree_.node(leaf.next.get());
+    const auto fits = [&] {
+      return unsigned{leaf.count.get()} + next.count.get() <= kMaxMergedEntries;
+    };
+    if (!fits()) return false;
+    lock(next);
+    if (!fits()) return true;  // An insert came first. The next attempt will see it.
+    for (unsigned i = 0; i < next.count.get(); ++i)
+      insert_entry(leaf, leaf.count.get(), next.entry(i));
+    leaf.ascending_run.set(0);
+    leaf.set_high_fence(next.high_fence());
+    leaf.next.set(next.next.get());
+    if (next.next.get() != 0) lock(tree_.node(next.next.get())).previous.set(tree_.number_of(leaf));
+    retire(next);
+
+    TreeNode& parent = lock(*path_[1].node);
+    const PackedRow separator = parent.row(path_[1].index + 1);
+    remove_entry(parent, path_[1].index + 1);
+    free_entry_row(allocator_, separator);
+    if (height_ == 2) shorten(parent);
+    return true;
+  }
+
+  // Replaces a node on the path by a copy. A leaf is already locked. Returns false if there is no
+  // better place for it: a span that has been emptied may be in use again.
+  bool relocate(TreeNode& node, unsigned level, const Evacuation& evacuation) {
+    if (!reserve_nodes(1, Budget::kHeadroom) ||
+        evacuation.contains(tree_.arena_.offset_of(locked_[next_reserved_]))) {
+      return false;
+    }
+    TreeNode& copy = new_node(level);
+    const NodeNumber number = tree_.number_of(copy);
+    if (level > 0) lock(node);
+    for (unsigned i = 0; i < node.count.get(); ++i) copy.set_entry(i, node.entry(i));
+    copy.count.set(node.count.get());
+    if (level == 0) {
+      copy.set_low_fence(node.low_fence());
+      copy.set_high_fence(node.high_fence());
+      copy.previous.set(node.previous.get());
+      copy.next.set(node.next.get());
+      if (node.previous.get() != 0) lock(tree_.node(node.previous.get())).next.set(number);
+      if (node.next.get() != 0) lock(tree_.node(node.next.get())).previous.set(number);
+    }
+    if (level + 1 == height_) {
+      tree_.root_.store(number);
+    } else {
+      lock(*path_[level + 1].node).payloads[path_[level + 1].index].set(number);
+    }
+    retire(node);
+    return true;
+  }
+
+  // Gives an inner node's long key a new row.
+  void relocate_separator(TreeNode& parent, unsigned index) {
+    TreeEntry entry = parent.entry(index);
+    const PackedRow old = entry.row;
+    const Row* const row = make_row(allocator_, Budget::kHeadroom, kSeparatorTable,
+                                    old.row(tree_.arena_)->key(), 0, kFreeRowLock);
+    if (row == nullptr) return;
+    entry.row = {tree_.arena_, *row, old.tag()};
+    lock(parent).set_entry(index, entry);
+    free_entry_row(allocator_, old);
   }
 
   // Drops roots that have one child. `root` is locked.
@@ -281,7 +384,7 @@ class BTree::Reshaping {
 
   BTree& tree_;
   Allocator& allocator_;
-  std::scoped_lock<SpinLock> turn_;
+  std::scoped_lock<SpinLock> reshaping_lock_;
   std::array<Step, kMaxHeight> path_;  // By level, from 1.
   unsigned height_ = 0;
   std::array<TreeNode*, 2 * kMaxHeight + 2> locked_;
@@ -291,7 +394,7 @@ class BTree::Reshaping {
 
 RowRef BTree::insert(HashedKey key, Row& fresh, Allocator& allocator, Budget budget,
                      IndexHint& hint) {
-  if (root_.load() == 0 && !Reshaping(*this, allocator).plant(budget)) return {};
+  if (root_.load() == 0 && !Reshaping(*this, allocator).create_root(budget)) return {};
   const TreeKey wanted(key.bytes);
   const TreeEntry entry{wanted.slice.bits,
                         {arena_, fresh, wanted.slice.length},
@@ -312,7 +415,7 @@ RowRef BTree::insert(HashedKey key, Row& fresh, Allocator& allocator, Budget bud
   }
 }
 
-void BTree::erase(const Row& row, Allocator& allocator) {
+std::pair<TreeNode*, unsigned> BTree::lock_entry_of(const Row& row) {
   const TreeKey key(row.key());
   for (;;) {
     const Visit leaf = descend(key);
@@ -320,12 +423,31 @@ void BTree::erase(const Row& row, Allocator& allocator) {
     const NodePlace place = leaf.node->search(arena_, key);
     if (!leaf.node->version.try_upgrade(leaf.version)) continue;
     TACTUS_CHECK(place.found && leaf.node->row(place.index).row(arena_) == &row);
-    remove_entry(*leaf.node, place.index);
-    const bool emptied = leaf.node->count.get() == 0;
-    leaf.node->version.unlock();
-    if (emptied) Reshaping(*this, allocator).prune(key);
-    return;
+    return {leaf.node, place.index};
   }
+}
+
+void BTree::erase(const Row& row, Allocator& allocator) {
+  const auto [leaf, index] = lock_entry_of(row);
+  remove_entry(*leaf, index);
+  const bool emptied = leaf->count.get() == 0;
+  leaf->version.unlock();
+  if (emptied) Reshaping(*this, allocator).prune(TreeKey(row.key()));
+}
+
+void BTree::replace(const Row& row, Row& copy) {
+  const auto [leaf, index] = lock_entry_of(row);
+  const TreeEntry old = leaf->entry(index);
+  leaf->set_entry(
+      index,
+      {old.bits, {arena_, copy, old.row.tag()}, copy.incarnation.load(std::memory_order_relaxed)});
+  leaf->version.unlock();
+}
+
+void BTree::compact(WalkCursor& cursor, const Evacuation& evacuation, Allocator& allocator) {
+  cursor.done |= root_.load() == 0;
+  for (unsigned step = 0; step < kLeavesPerCompaction && !cursor.done; ++step)
+    Reshaping(*this, allocator).compact(cursor, evacuation);
 }
 
 bool BTree::dismantle(Allocator& allocator) {
@@ -339,7 +461,7 @@ bool BTree::dismantle(Allocator& allocator) {
       free_entry_row(allocator, doomed.row(i));
       if (!doomed.is_leaf()) to_dismantle_.push_back(doomed.payloads[i].get());
     }
-    doomed.owner.set(0);
+    doomed.tree_id.set(0);
     allocator.free(kTreeNodeClass, arena_.offset_of(&doomed));
   }
   return !to_dismantle_.empty();

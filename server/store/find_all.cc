@@ -23,7 +23,7 @@ union Blank {
 
 class Group {
  public:
-  Group(Prefetches& burst, Interlude* interlude) : burst_(burst), interlude_(interlude) {}
+  Group(Prefetches& burst, OtherWork* other_work) : burst_(burst), other_work_(other_work) {}
 
   void find(std::span<Probe> probes) {
     Prefetches& burst = burst_;
@@ -105,22 +105,22 @@ class Group {
   [[gnu::always_inline]] void await_memory() {
     const uint64_t bursts = burst_.bursts();
     const Prefetches::Mark mark = burst_.mark();
-    if (interlude_ != nullptr) interlude_->pass_time();
+    if (other_work_ != nullptr) other_work_->run_meanwhile();
     // What is waiting after another's burst belongs to the next, which should be as large.
     if (burst_.bursts() == bursts) burst_.issue();
     burst_.complete(mark);
   }
 
   Prefetches& burst_;
-  Interlude* interlude_;
+  OtherWork* other_work_;
   Blank<InTable> in_tables_;
   Blank<InTree> in_trees_;
 };
 
 }  // namespace
 
-void find_all(std::span<Probe> probes, Prefetches& burst, Interlude* interlude) {
-  Group group(burst, interlude);
+void find_all(std::span<Probe> probes, Prefetches& burst, OtherWork* other_work) {
+  Group group(burst, other_work);
   for (size_t done = 0; done < probes.size(); done += kGroupSize) {
     group.find(probes.subspan(done, std::min(kGroupSize, probes.size() - done)));
   }

@@ -44,7 +44,7 @@ struct alignas(kBucketBytes) Bucket {
     for (size_t slot = 0; slot < kSlots; ++slot) found |= unsigned{get(slot).tag() == tag} << slot;
     return found;
 #else
-    // A tag lies in the upper half of its slot, and an aligned load tears no half.
+    // A tag lies in the upper 32 bits of its slot, and an aligned vector load never tears those.
     order_accesses();
     const auto* pairs = reinterpret_cast<const __m128*>(this);
     const auto matches = [wanted = _mm_set1_epi32(static_cast<int>(tag))](__m128 low, __m128 high) {
@@ -64,7 +64,8 @@ struct alignas(kBucketBytes) Bucket {
 
 static_assert(sizeof(Bucket) == kBucketBytes);
 
-// At most 2^30, so the choice of a bucket is independent of the choice of a partition.
+// The most buckets in a table, 2^30. A bucket is thus chosen by the low half of the hash,
+// independently of the partition, which the high half chooses.
 inline constexpr uint64_t kMaxBuckets = uint64_t{kFirstSegmentBuckets} << (kMaxSegments - 1);
 
 // The number of the highest bit that is set. `number` is not zero.
@@ -72,8 +73,8 @@ constexpr size_t top_bit(uint64_t number) {
   return static_cast<size_t>(63 ^ __builtin_clzll(number));
 }
 
-// Linear hashing: the low bits of the hash, less the highest of them if that bucket is yet to be
-// split off. `buckets` is not zero.
+// Returns a hash's bucket under linear hashing: the low bits of the hash, without the highest of
+// them if the bucket that they name does not exist yet. `buckets` must not be zero.
 constexpr uint64_t bucket_number(uint64_t hash, uint64_t buckets) {
   const uint64_t mask = (uint64_t{2} << top_bit(buckets)) - 1;
   return (hash & mask) < buckets ? hash & mask : hash & (mask >> 1);

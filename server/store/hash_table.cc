@@ -14,7 +14,7 @@ namespace {
 // one run of positions, which a split cuts in two, so no resize moves a row across the cursor.
 constexpr uint64_t kPositions = WalkCursor::kPositions;
 
-// Its own inverse.
+// Converts a hash to its position, or a position back to the low half of a hash.
 constexpr uint64_t reversed(uint64_t hash) {
   uint32_t bits = __builtin_bswap32(static_cast<uint32_t>(hash));
   bits = (bits & 0x0f0f0f0f) << 4 | (bits >> 4 & 0x0f0f0f0f);
@@ -71,7 +71,8 @@ RowRef HashTable::find(HashedKey key) const {
         match(bucket->slots[std::countr_zero(slots)], key, found);
       }
       if (found || !moves.unchanged(seen)) break;
-      // Read last: a row that has just made way for this link is in the bucket that it leads to.
+      // Read the link after the slots: an insert that turns the last slot into a link has first
+      // moved that slot's row into the new overflow bucket.
       bucket = bucket_at(bucket->overflow());
     }
     if (moves.unchanged(seen)) return found;
@@ -95,6 +96,7 @@ bool HashTable::visit_chain(const Bucket* chain, const SequenceLock& moves, uint
         Row* row = entry.row(arena_);
         const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
         if (chain->get(slot).word() != entry.word()) continue;
+        if (ref.incarnation == 0) return false;  // It was read from released memory.
         visit(ref);
       }
       ++slot;
@@ -105,7 +107,8 @@ bool HashTable::visit_chain(const Bucket* chain, const SequenceLock& moves, uint
   return true;
 }
 
-// Yields the cursor's chain and passes it. If it does not fit, and `may_defer`, leaves the cursor.
+// Puts the rows of the chain at the cursor in `out`, advances the cursor and returns their number.
+// If they do not fit and `may_defer` is set, returns 0 and leaves the cursor where it was.
 std::optional<size_t> HashTable::walk_chain(WalkCursor& cursor, std::span<RowRef> out,
                                             bool may_defer) const {
   const uint64_t hash = reversed(cursor.next_position);

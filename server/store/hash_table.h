@@ -1,4 +1,5 @@
-// DrTM's hash table, resized a few buckets at a time by linear hashing.
+// A hash table that peers can search with one-sided READs. Each bucket is one cache line, overflow
+// buckets are chained, and linear hashing resizes the table a few buckets at a time.
 #pragma once
 
 #include <array>
@@ -24,6 +25,8 @@ class HashTable final : public Index {
   RowRef insert(HashedKey key, Row& fresh, Allocator& allocator, Budget budget,
                 IndexHint& hint) override;
   void erase(const Row& row, Allocator& allocator) override;
+  void replace(const Row& row, Row& copy) override;
+  void compact(WalkCursor& cursor, const Evacuation& evacuation, Allocator& allocator) override;
   size_t scan(const Range& range, std::span<RowRef> out, IndexHint& hint) const override;
   size_t walk(WalkCursor& cursor, std::span<RowRef> out) const override;
   size_t page_of(HashedKey key, std::span<RowRef> out) const override;
@@ -37,14 +40,14 @@ class HashTable final : public Index {
     return buckets == 0 ? nullptr : &bucket(bucket_number(hash, buckets));
   }
 
-  // A search that goes a step at a time, so that several can wait for memory together. Each step
-  // asks for what the next will touch.
+  // A search in three parts, begin(), step() and finish(), so that several searches can wait for
+  // memory together. Each part prefetches what the next will read.
   struct Search {
     const Bucket* bucket;
-    const std::atomic<uint64_t>* slot;  // The first with the key's tag, or null.
+    const std::atomic<uint64_t>* slot;  // The first slot with the key's tag, or null.
     uint64_t moves_seen;
   };
-  // False if the table has never held a row.
+  // Starts a search. Returns false if the table has never held a row.
   [[gnu::always_inline]] bool begin(Search& search, uint64_t hash, Prefetches& burst) const {
     search.moves_seen = moves_[hash % kStripes].begin_read();
     const uint64_t buckets = buckets_.load();
@@ -52,7 +55,8 @@ class HashTable final : public Index {
     burst.add_line(search.bucket = &bucket(bucket_number(hash, buckets)));
     return true;
   }
-  // True if it has gone on to an overflow bucket, which needs another step.
+  // Searches one bucket. Returns true if the search has moved on to an overflow bucket, and so
+  // needs another step.
   [[gnu::always_inline]] bool step(Search& search, uint64_t hash, Prefetches& burst) const {
     const Bucket& here = *search.bucket;
     if (const unsigned slots = here.slots_tagged(tag_of(hash)); slots != 0) [[likely]] {
@@ -86,7 +90,8 @@ class HashTable final : public Index {
     return offset == Offset{} ? nullptr : arena_.at<Bucket>(offset);
   }
 
-  // Reading. Those that return an optional return nothing if rows moved meanwhile.
+  // The helpers for reading. visit_chain() returns false, and walk_chain() nothing, if rows moved
+  // between buckets meanwhile; the caller then tries again.
   template <typename Visit>
   bool visit_chain(const Bucket* chain, const SequenceLock& moves, uint64_t seen,
                    Visit visit) const;
@@ -94,14 +99,15 @@ class HashTable final : public Index {
   std::optional<size_t> walk_chain(WalkCursor& cursor, std::span<RowRef> out, bool may_defer) const;
   void prefetch_for_walk(uint64_t position) const;
 
-  // Writing.
+  // The helpers for writing and resizing.
   bool open(Allocator& allocator, Budget budget);
   void set_segment(size_t segment, Offset start);
   bool add(Bucket& chain, PackedRow entry, Allocator& allocator, Budget budget);
   void remove(Bucket& chain, uint64_t hash, const Row& row, Allocator& allocator);
   uint64_t wanted_buckets() const;
-  void resize_a_little(Allocator& allocator, Budget budget);
-  bool split_one(Allocator& allocator, Budget budget);
+  void resize_a_little(Allocator& allocator);
+  bool split_one(Allocator& allocator);
+  void relocate_overflow(uint64_t hash, const Evacuation& evacuation, Allocator& allocator);
   bool merge_one(Allocator& allocator);
   void drop_last_bucket(Allocator& allocator);
   void unpack(const Bucket& chain);
@@ -111,21 +117,23 @@ class HashTable final : public Index {
   Arena& arena_;
   std::atomic<uint64_t> buckets_ = 0;
   std::atomic<uint64_t> target_buckets_ = 0;  // A power of two, which `buckets_` moves towards.
-  // The offset of a freed segment stays here, for readers that are about to try again.
+  // The start of each segment. The entry of a freed segment is left in place, because a reader may
+  // still follow it before it notices the resize and tries again.
   std::array<std::atomic<Offset>, kMaxSegments> segments_{};
-  // By the top bit of a bucket's number: where bucket zero would be, if its segment reached so far.
+  // For each segment, the address that bucket 0 would have if the segment extended down that far,
+  // so that finding a bucket is one addition. Indexed by the top bit of a bucket's number.
   std::array<std::atomic<uintptr_t>, top_bit(kMaxBuckets)> origins_{};
   std::array<SequenceLock, kStripes> moves_;
 
   alignas(kCacheLineBytes) std::atomic<uint64_t> rows_ = 0;
   std::array<SpinLock, kStripes> writers_;
 
-  SpinLock resizer_;  // Taken before a stripe's lock. Guards what follows.
+  SpinLock resizer_;  // Taken before a stripe's lock. Guards unpacked_ and spare_buckets_.
   std::vector<PackedRow> unpacked_;
   std::vector<Offset> spare_buckets_;
 };
 
-// Whether the slot's row has this key, which was true of both at one moment. If so, it is `found`.
+// Whether, at one moment, the slot held a row and that row had this key. If so, sets `found` to it.
 [[gnu::always_inline]] inline bool HashTable::match(const std::atomic<uint64_t>& slot,
                                                     const HashedKey& key, RowRef& found) const {
   const std::string_view bytes = key.bytes;
@@ -135,12 +143,15 @@ class HashTable final : public Index {
   }
   Row* const row = entry.row(arena_);
   const RowRef ref{row, row->incarnation.load(std::memory_order_acquire)};
-  if (row->key_size.load(std::memory_order_relaxed) != bytes.size() ||
+  // The slot is read again before the key. A freed row still shows its old key, and its next
+  // occupant may come back to the same slot under the incarnation that was just read.
+  if (slot.load() != entry.word() || ref.incarnation == 0 ||
+      row->key_size.load(std::memory_order_relaxed) != bytes.size() ||
       !racy_same(row->bytes(), bytes)) [[unlikely]] {
     return false;
   }
   order_accesses();
-  if (slot.load() != entry.word() || !ref.current()) [[unlikely]] {
+  if (!ref.current()) [[unlikely]] {
     return false;
   }
   found.row = ref.row;

@@ -9,13 +9,16 @@
 namespace tactus {
 namespace {
 
-// Rows for each bucket. At the highest load, about one row in twelve is in an overflow bucket.
+// The table grows above kMaxLoad rows a bucket, and shrinks below kMinLoad. At the highest load,
+// about one row in twelve is in an overflow bucket.
 constexpr uint64_t kMaxLoad = 6;
 constexpr uint64_t kMinLoad = 1;
 
-// A resize ends long before the next is due, so that peers' shapes are seldom stale.
+// Each write splits or merges up to this many buckets. A resize thus ends long before the next is
+// due, and the HashShape that a peer holds is seldom stale.
 constexpr unsigned kResizeStepsPerWrite = 16;
 constexpr unsigned kBucketsPerDismantle = 128;
+constexpr unsigned kBucketsPerCompaction = 1024;
 
 constexpr auto kRelaxed = std::memory_order_relaxed;
 
@@ -44,7 +47,7 @@ RowRef HashTable::insert(HashedKey key, Row& fresh, Allocator& allocator, Budget
     if (!add(*chain_of(key.hash), {arena_, fresh, tag_of(key.hash)}, allocator, budget)) return {};
     rows_.fetch_add(1);  // Also the fence that puts the insertion before later loads.
   }
-  resize_a_little(allocator, budget);
+  resize_a_little(allocator);
   return added;
 }
 
@@ -57,7 +60,49 @@ void HashTable::erase(const Row& row, Allocator& allocator) {
     remove(*chain_of(hash), hash, row, allocator);
     rows_.fetch_sub(1);
   }
-  resize_a_little(allocator, Budget::kLimited);
+  resize_a_little(allocator);
+}
+
+// This counts as a move. A reader that saw the slot change would otherwise take the key for absent.
+void HashTable::replace(const Row& row, Row& copy) {
+  const uint64_t hash = hash_key(row.key());
+  const uint64_t word = PackedRow(arena_, row, tag_of(hash)).word();
+  const std::scoped_lock lock(writers_[hash % kStripes]);
+  for (Bucket* bucket = chain_of(hash);; bucket = bucket_at(bucket->overflow())) {
+    TACTUS_CHECK(bucket != nullptr);
+    const size_t slot = first_slot(*bucket, [&](PackedRow entry) { return entry.word() == word; });
+    if (slot == Bucket::kSlots) continue;
+    const std::scoped_lock moving(moves_[hash % kStripes]);
+    return bucket->set(slot, {arena_, copy, tag_of(hash)});
+  }
+}
+
+// The cursor counts buckets. A resize may make it miss some, which the next pass will get. Resizing
+// goes on only as the table is written, so one that deletes have left too large is shrunk here.
+void HashTable::compact(WalkCursor& cursor, const Evacuation& evacuation, Allocator& allocator) {
+  for (unsigned step = 0; step < kBucketsPerCompaction; ++step, ++cursor.next_position) {
+    cursor.done = cursor.next_position >= buckets_.load();
+    if (cursor.done) return;
+    if (wanted_buckets() < buckets_.load()) resize_a_little(allocator);
+    relocate_overflow(cursor.next_position, evacuation, allocator);
+  }
+}
+
+void HashTable::relocate_overflow(uint64_t hash, const Evacuation& evacuation,
+                                  Allocator& allocator) {
+  const std::scoped_lock lock(writers_[hash % kStripes]);
+  for (Bucket* before = chain_of(hash); before->overflow() != Offset{};
+       before = bucket_at(before->overflow())) {
+    const Offset old = before->overflow();
+    if (!evacuation.contains(old)) continue;
+    const Offset copy = allocator.allocate(kOverflowBucketClass, Budget::kHeadroom);
+    if (copy == Offset{}) return;
+    for (size_t slot = 0; slot < Bucket::kSlots; ++slot)
+      bucket_at(copy)->set(slot, bucket_at(old)->get(slot));
+    const std::scoped_lock moving(moves_[hash % kStripes]);
+    before->set(Bucket::kLinkSlot, Bucket::link_to(copy));
+    allocator.free(kOverflowBucketClass, old);
+  }
 }
 
 bool HashTable::open(Allocator& allocator, Budget budget) {
@@ -79,7 +124,8 @@ void HashTable::set_segment(size_t segment, Offset start) {
       first_bucket_of(segment) * kBucketBytes;
 }
 
-// Only the last bucket of a chain has empty slots.
+// Adds an entry to the last bucket of a chain, the only one that can have empty slots. Returns
+// false if it needs an overflow bucket and there is no memory.
 bool HashTable::add(Bucket& chain, PackedRow entry, Allocator& allocator, Budget budget) {
   Bucket* last = &chain;
   while (Bucket* next = bucket_at(last->overflow())) last = next;
@@ -136,23 +182,24 @@ uint64_t HashTable::wanted_buckets() const {
   return target;
 }
 
-// Without memory, the table stays as it is until the next write.
-void HashTable::resize_a_little(Allocator& allocator, Budget budget) {
+// Takes a few steps towards the wanted number of buckets. If there is no memory, the table stays as
+// it is until the next write.
+void HashTable::resize_a_little(Allocator& allocator) {
   if (wanted_buckets() == buckets_.load(kRelaxed) || !resizer_.try_lock()) return;
   const std::scoped_lock lock(std::adopt_lock, resizer_);
   const uint64_t target = wanted_buckets();
   target_buckets_.store(target, kRelaxed);
   for (unsigned step = 0; step < kResizeStepsPerWrite && buckets_.load() != target; ++step) {
-    if (!(buckets_.load() < target ? split_one(allocator, budget) : merge_one(allocator))) break;
+    if (!(buckets_.load() < target ? split_one(allocator) : merge_one(allocator))) break;
   }
   free_spares(allocator);
 }
 
-bool HashTable::split_one(Allocator& allocator, Budget budget) {
+bool HashTable::split_one(Allocator& allocator) {
   const uint64_t added = buckets_.load();
   const uint64_t bit = std::bit_floor(added);
   if (added == bit) {
-    const Offset segment = allocator.allocate(segment_class(segment_of(added)), budget);
+    const Offset segment = allocator.allocate(segment_class(segment_of(added)), Budget::kLimited);
     if (segment == Offset{}) return false;
     set_segment(segment_of(added), segment);
   }
@@ -167,7 +214,8 @@ bool HashTable::split_one(Allocator& allocator, Budget budget) {
   unpack(old);
   const auto leaving = std::partition(unpacked_.begin(), unpacked_.end(), stays);
   const std::scoped_lock moving(moves_[added % kStripes]);
-  // The two chains need no more overflow buckets than the one had.
+  // Packing cannot run out of spares: the two new chains need no more overflow buckets than the old
+  // chain had.
   pack(bucket(added), {leaving, unpacked_.end()});
   pack(old, {unpacked_.begin(), leaving});
   unpacked_.clear();
@@ -176,7 +224,7 @@ bool HashTable::split_one(Allocator& allocator, Budget budget) {
 }
 
 bool HashTable::merge_one(Allocator& allocator) {
-  // One chain may need two more overflow buckets than the two had.
+  // Get spares first: the merged chain may need two more overflow buckets than the two chains had.
   while (spare_buckets_.size() < 2) {
     const Offset spare = allocator.allocate(kOverflowBucketClass, Budget::kHeadroom);
     if (spare == Offset{}) return false;

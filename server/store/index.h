@@ -68,6 +68,13 @@ class Index {
   // Takes out a row that is in the index, and frees nodes that become empty. Needs no memory.
   virtual void erase(const Row& row, Allocator& allocator) = 0;
 
+  // Puts `copy`, which has the same key, in the place of a row that is in the index.
+  virtual void replace(const Row& row, Row& copy) = 0;
+
+  // Moves some of the index's own blocks out of the spans that are being emptied, and joins sparse
+  // ones. Call it until the cursor is done. The allocator should have no cache.
+  virtual void compact(WalkCursor& cursor, const Evacuation& evacuation, Allocator& allocator) = 0;
+
   // B+trees only. Fills `out` with the first rows of the range in its direction, prefetching them,
   // and returns how many; fewer than fit only at the range's end. Ignores `range.limit`. It misses
   // no row that is in the index throughout the call.
@@ -75,7 +82,9 @@ class Index {
 
   // The next rows of a walk, in any order; `out` holds at least 256. Over the walk it yields
   // exactly once each row that is in the index throughout, even if the index grows or shrinks.
-  // The call that sets `cursor.done` may yield rows too. The cursor may allocate, to keep a key.
+  // The call that sets `cursor.done` may yield rows too. The cursor may allocate, to keep a key. A
+  // caller that must not miss a row that has moved repeats the call, from the same cursor, if it
+  // finds one freed.
   virtual size_t walk(WalkCursor& cursor, std::span<RowRef> out) const = 0;
 
   // The rows of the key's hash bucket or leaf, as many as fit; returns how many.
@@ -88,8 +97,8 @@ class Index {
   IndexKind kind_;
 
  public:
-  // A Version up to which readers rely on keys being absent, for protocols that order by logical
-  // time. The index only stores it.
+  // The logical time up to which readers rely on absent keys staying absent, as a Version. The
+  // index only stores it.
   alignas(64) std::atomic<uint64_t> gap_rts = 0;
 };
 
@@ -99,18 +108,18 @@ struct Probe {
   RowRef found;
 };
 
-// Other work for a thread to do between a search's steps. It may change the indexes, and add to the
-// burst or issue it.
-class Interlude {
+// What a thread can do between the steps of a search, while it waits for memory. That work may
+// change the indexes, and may add to the prefetches or issue them.
+class OtherWork {
  public:
-  virtual void pass_time() = 0;
+  virtual void run_meanwhile() = 0;
 
  protected:
-  ~Interlude() = default;
+  ~OtherWork() = default;
 };
 
 // Index::find() for each probe, with their cache misses overlapped and the rows' slots prefetched.
-void find_all(std::span<Probe> probes, Prefetches& burst, Interlude* interlude);
+void find_all(std::span<Probe> probes, Prefetches& burst, OtherWork* other_work);
 void find_all(std::span<Probe> probes);
 
 }  // namespace tactus

@@ -27,14 +27,15 @@ class PackedRow {
   constexpr uint64_t tag() const { return word_ >> kTagShift; }
   constexpr Offset offset() const { return Offset{word_ % kOffsetLimit * kBlockAlignment}; }
 
-  // False if it was made with a slot size of zero, which leaves the offset for other uses.
+  // False if the word was made with a slot size of zero. Its offset then means something else, such
+  // as a link to an overflow bucket.
   constexpr bool has_row() const { return raw(size_class()) != 0; }
   constexpr RowLocation location() const {
     return {offset(), static_cast<uint16_t>(bytes_of(size_class()))};
   }
   Row* row(const Arena& arena) const { return arena.at<Row>(offset()); }
 
-  // Asks for as much of the slot as is worth having in flight.
+  // Prefetches the row's slot, up to kMaxPrefetchBytes of it.
   void prefetch(const Arena& arena) const { prefetch_bytes(row(arena), bytes_to_prefetch()); }
   void prefetch(const Arena& arena, Prefetches& burst) const {
     burst.add(row(arena), bytes_to_prefetch());

@@ -15,18 +15,20 @@
 
 namespace tactus {
 
-// Every address must be mapped. What it holds may change at any time.
+// Gathers addresses, then loads them in one burst. A run is a range of bytes: issue() loads its
+// first line, and complete() the others. Every address must be mapped; what it holds may change at
+// any time.
 class Prefetches {
  public:
   static constexpr size_t kCapacity = 256;
 
-  // Counts the runs that have been added.
+  // A position in the sequence of runs: the number that have been added so far.
   using Mark = uint64_t;
 
   Prefetches() = default;
   Prefetches(const Prefetches&) = delete;
 
-  // Comes before that many additions, which are at most kCapacity.
+  // Call this before adding up to `count` lines or runs. `count` is at most kCapacity.
   void make_room(size_t count) {
     if (static_cast<size_t>(end_of_lines_ - lines_.data()) + count > kCapacity) issue();
     if (added_ - completed_ + count > kCapacity) completed_ = added_;
@@ -42,7 +44,7 @@ class Prefetches {
 
   Mark mark() const { return added_; }
 
-  // Loads the lines, and the first of each run.
+  // Loads every line that was added, and the first line of each run.
   void issue() {
     const std::span lines(lines_.data(), std::exchange(end_of_lines_, lines_.data()));
     issued_ = added_;
@@ -51,8 +53,8 @@ class Prefetches {
     for (const void* line : lines) load_line(line);
   }
 
-  // Loads the rest of the runs before the mark, which have been issued. Those after it are for
-  // whoever comes next, and as many as fit in flight arrive while the caller works.
+  // Loads the remaining lines of the runs before `mark`, which must have been issued. It also
+  // prefetches a few of the runs after the mark, so that they arrive while the caller works.
   [[gnu::always_inline]] void complete(Mark mark) {
     Mark next = completed_;
     for (; next < mark; ++next)

@@ -16,7 +16,7 @@ namespace tactus {
 
 inline constexpr size_t kCacheLineBytes = 64;
 
-// A field whose accesses are whole but unordered.
+// A field that is loaded and stored atomically, but with no ordering.
 template <typename T>
 class Racy {
  public:
@@ -29,8 +29,8 @@ class Racy {
 
 #ifdef __SANITIZE_THREAD__
 
-// ThreadSanitizer has no fences, and must be told which races are meant. On x86-64 it is enough to
-// hold back the compiler.
+// The forms for ThreadSanitizer. It does not support fences, and takes only atomic accesses as
+// intended races. On x86-64 a compiler barrier gives the ordering that order_accesses() promises.
 inline void order_accesses() { std::atomic_signal_fence(std::memory_order_seq_cst); }
 
 inline void racy_copy(char* to, const char* from, size_t size) {
@@ -96,10 +96,11 @@ inline void prefetch_bytes(const void* address, size_t size) {
   prefetch_line(bytes + size - 1);
 }
 
-// How a reader waits: with no system call, as it may be inside a hardware transaction.
+// One pause of a waiting reader. It makes no system call, because the reader may be inside a
+// hardware transaction, which a system call would abort.
 inline void spin() { __builtin_ia32_pause(); }
 
-// How a writer waits: it soon gives up the core, which the holder may need.
+// How a writer waits for a lock: it spins briefly, then yields the core, which the holder may need.
 class SpinThenYield {
  public:
   void wait() {
@@ -132,7 +133,8 @@ class SpinLock {
   std::atomic<bool> held_ = false;
 };
 
-// A counter that is odd while what it guards is changing. All zeros is a valid one.
+// A counter that is odd while the data that it guards is changing. Zeroed memory is a valid,
+// unlocked SequenceLock.
 class SequenceLock {
  public:
   // Waits out a writer, and returns what to pass to unchanged() or try_upgrade().
@@ -146,11 +148,16 @@ class SequenceLock {
     return count_.load(std::memory_order_relaxed) == seen;
   }
 
-  // Sequentially consistent: whoever starts to read later sees the whole change.
+  // Takes the lock if nothing has changed since begin_read() returned `seen`. It is sequentially
+  // consistent, so a reader that starts later waits for the change and sees all of it.
   bool try_upgrade(uint64_t seen) { return count_.compare_exchange_strong(seen, seen + 1); }
   void lock() {
     for (SpinThenYield waiter; !try_upgrade(count_.load() & ~uint64_t{1});) waiter.wait();
   }
+  // A lock in fresh memory may be given any even count, before it is first taken.
+  bool is_new() const { return count_.load(std::memory_order_relaxed) == 0; }
+  void start_from(uint64_t count) { count_.store(count, std::memory_order_relaxed); }
+
   void unlock() {
     count_.store(count_.load(std::memory_order_relaxed) + 1, std::memory_order_release);
   }

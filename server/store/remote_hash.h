@@ -10,9 +10,9 @@
 
 namespace tactus {
 
-// Where a hash table's buckets are. Trivially copyable, and of a fixed size. It goes stale when the
-// table is resized, after which a search by it finds nothing or a wrong row, but stays in the
-// arena.
+// Where a hash table's buckets are. It is trivially copyable and of a fixed size. It goes stale
+// when the table is resized; a search with a stale shape may find nothing or a wrong row, but never
+// reads outside the arena.
 struct HashShape {
   // False for a default shape.
   bool known() const { return buckets != 0; }
@@ -22,7 +22,8 @@ struct HashShape {
   std::array<Offset, kMaxSegments> segments{};
 };
 
-// `index` is a hash table. Its shape is not known() until it has held a row.
+// Returns the shape of `index`, which must be a hash table. The shape is not known() until the
+// table has held a row.
 HashShape shape_of(const Index& index);
 
 struct BucketMatches {

@@ -14,20 +14,22 @@ namespace tactus {
 // The lock word of a slot that holds no row, so that no CAS by a stale address can take it.
 inline constexpr uint64_t kFreeRowLock = ~uint64_t{0};
 
-// The stamp of such a slot. No row has it, so no validation or latch by a stale address succeeds.
+// The stamp of a slot that holds no row. No row ever has it, so a validation or a latch through a
+// stale address fails.
 inline constexpr Stamp kFreeRowStamp(Version{~uint64_t{0} >> 2}, false);
 
 // The header is followed by the key, then by room for the value. A value that does not fit lives in
-// a block of its own, whose Offset takes its place; so a row never moves.
+// a block of its own, whose Offset takes its place; so a write never moves a row. Compaction does,
+// by freeing it and giving its key a copy with the same stamp.
 //
-// A slot only ever holds rows of one size, so a stale pointer or offset still finds a Row. The
-// bytes are guarded by `wts` as a sequence lock, and `incarnation` tells one occupant from the
-// next.
+// A slot only ever holds rows of one size, so a stale pointer or offset still finds a Row, which is
+// all zeros if its memory has been released. The bytes are guarded by `wts` as a sequence lock, and
+// `incarnation` tells one occupant from the next.
 struct Row {
-  std::atomic<uint64_t> lock;         // Zero, kFreeRowLock, or whatever a protocol puts there.
-  std::atomic<uint64_t> wts;          // A Stamp.
-  std::atomic<uint64_t> rts;          // The latest logical time at which any version was read.
-  std::atomic<uint32_t> incarnation;  // Grows each time the slot is freed.
+  std::atomic<uint64_t> lock;  // Zero, kFreeRowLock, or a word that the store does not interpret.
+  std::atomic<uint64_t> wts;   // A Stamp.
+  std::atomic<uint64_t> rts;   // The latest logical time at which any version was read.
+  std::atomic<uint32_t> incarnation;  // New each time the slot is freed. A row's is not 0.
   std::atomic<TableId> table;
   std::atomic<const void*> image;  // The latest before-image; see server/epoch/.
   std::atomic<uint32_t> value_size;
@@ -38,7 +40,7 @@ struct Row {
   char* bytes() { return reinterpret_cast<char*>(this + 1); }
   const char* bytes() const { return reinterpret_cast<const char*>(this + 1); }
 
-  // Only for a caller that keeps the row from being freed.
+  // The caller must keep the row from being freed while it uses the key. Others use copy_key().
   std::string_view key() const { return {bytes(), key_size.load(std::memory_order_relaxed)}; }
 };
 
@@ -59,7 +61,8 @@ struct RowHeader {
 
 static_assert(sizeof(Row) == 48 && sizeof(RowHeader) == sizeof(Row));
 
-// A row as an index found it. It is still that row while the incarnations match.
+// A row as an index found it. It is still that row while the incarnations match. Once they differ,
+// the row has been deleted or moved, so a caller that needs to know which looks its key up again.
 struct RowRef {
   Row* row = nullptr;
   uint32_t incarnation = 0;

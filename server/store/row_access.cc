@@ -12,31 +12,40 @@ constexpr auto kRelaxed = std::memory_order_relaxed;
 
 static_assert(sizeof(Row) + kMaxKeyBytes + kMaxInlineValueBytes <= kMaxRowSlotBytes);
 
-// Offset{} if the value is inline.
-Offset present_block(const Row& row) {
-  const size_t key_size = row.key().size();
-  return fits_inline(row, key_size, row.value_size.load(kRelaxed)) ? Offset{}
-                                                                   : block_of(row, key_size);
+// Makes a slot in fresh or released memory look like any other free one. Its stamp of zero is also
+// that of a placeholder, so a holder of a stale reference may have latched it, and will let go.
+void revive(Allocator& allocator, Row& row) {
+  row.incarnation.store(allocator.new_incarnation(), std::memory_order_release);
+  for (SpinThenYield waiter;; waiter.wait()) {
+    uint64_t zero = 0;
+    if (row.wts.compare_exchange_strong(zero, kFreeRowStamp.word())) return;
+  }
 }
 
-// A block's class is worked out from the size of its value, so it holds no smaller class either.
+// Whether a new value can reuse the row's block. The size classes must be equal, even if the value
+// is smaller, because a block's class is later worked out from the size of its value.
 bool fits_present_block(const Row& row, size_t value_size) {
-  return present_block(row) != Offset{} &&
+  return value_block_of(row) != Offset{} &&
          value_class(row.value_size.load(kRelaxed)) == value_class(value_size);
 }
 
 }  // namespace
 
+Offset value_block_of(const Row& row) {
+  const size_t key_size = row.key().size();
+  return fits_inline(row, key_size, row.value_size.load(kRelaxed)) ? Offset{}
+                                                                   : block_of(row, key_size);
+}
+
 Row* make_row(Allocator& allocator, Budget budget, TableId table, std::string_view key,
               size_t value_size, uint64_t lock) {
-  const size_t value_room =
-      value_size <= kMaxInlineValueBytes ? std::max(value_size, sizeof(Offset)) : sizeof(Offset);
   TACTUS_CHECK(key.size() <= kMaxRowSlotBytes - sizeof(Row) - kMaxInlineValueBytes);
-  const SizeClass size_class = row_class(sizeof(Row) + key.size() + value_room);
+  const SizeClass size_class = slot_class_for(key.size(), value_size);
   const Offset slot = allocator.allocate(size_class, budget);
   if (slot == Offset{}) return nullptr;
 
   Row* row = allocator.arena().at<Row>(slot);
+  if (row->incarnation.load(kRelaxed) == 0) revive(allocator, *row);
   row->rts.store(0, kRelaxed);
   row->table.store(table, kRelaxed);
   row->image.store(nullptr, kRelaxed);
@@ -50,12 +59,13 @@ Row* make_row(Allocator& allocator, Budget budget, TableId table, std::string_vi
 }
 
 void free_row(Allocator& allocator, Row& row) {
-  // In this order, so that whoever sees a later change also sees that the row has gone.
-  row.incarnation.store(row.incarnation.load(kRelaxed) + 1, std::memory_order_release);
+  // The incarnation changes first, so that a reader which sees any later store also sees that the
+  // row has been freed.
+  row.incarnation.store(allocator.new_incarnation(), std::memory_order_release);
   row.lock.store(kFreeRowLock, std::memory_order_release);
   row.wts.store(kFreeRowStamp.word(), std::memory_order_release);
   order_accesses();
-  release_value(allocator, present_block(row), row.value_size.load(kRelaxed));
+  release_value(allocator, value_block_of(row), row.value_size.load(kRelaxed));
   allocator.free(row_class(row.slot_size.load(kRelaxed)), allocator.arena().offset_of(&row));
 }
 
@@ -89,7 +99,7 @@ std::optional<Stamp> latch_row(RowRef ref) {
     }
     if (ref.current()) return stamp;
 
-    // The slot's next occupant happens to have the same stamp.
+    // The row was freed, and the slot's next row happened to have the same stamp. Undo the latch.
     word = stamp.made_busy().word();
     ref.row->wts.compare_exchange_strong(word, stamp.word());
     return std::nullopt;
@@ -99,7 +109,7 @@ std::optional<Stamp> latch_row(RowRef ref) {
 void write_value(Allocator& allocator, Row& row, std::string_view value, Offset reserved) {
   const size_t key_size = row.key().size();
   const size_t old_size = row.value_size.load(kRelaxed);
-  Offset spare = present_block(row);
+  Offset spare = value_block_of(row);
   if (fits_inline(row, key_size, value.size())) {
     TACTUS_CHECK(reserved == Offset{});
     racy_copy(row.bytes() + key_size, value.data(), value.size());

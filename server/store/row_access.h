@@ -16,6 +16,20 @@ namespace tactus {
 // A new row has room for a value up to this size in its slot.
 inline constexpr size_t kMaxInlineValueBytes = 4096;
 
+constexpr SizeClass slot_class_for(size_t key_size, size_t value_size) {
+  const bool is_inline = value_size <= kMaxInlineValueBytes;
+  return row_class(sizeof(Row) + key_size + std::max(is_inline ? value_size : 0, sizeof(Offset)));
+}
+
+// The memory that a new row takes, with its value.
+constexpr uint64_t fitted_bytes(size_t key_size, size_t value_size) {
+  return bytes_of(slot_class_for(key_size, value_size)) +
+         (value_size <= kMaxInlineValueBytes ? 0 : bytes_of(value_class(value_size)));
+}
+
+// The block that holds the row's value, or Offset{} if that is inline.
+Offset value_block_of(const Row& row);
+
 // A row that is in no index yet, never written, with this lock word and room for the value if it is
 // small enough to sit inline. Null if there is no memory.
 Row* make_row(Allocator& allocator, Budget budget, TableId table, std::string_view key,
@@ -42,23 +56,23 @@ enum class RowParts { kNone, kKey, kValue, kKeyAndValue };
 inline std::optional<RowCopy> read_row(const Arena& arena, RowRef ref, RowParts parts, char* out,
                                        size_t room);
 
-// A row whose value is inline and that nobody is writing, in place. Whatever is copied from it
-// counts only if unchanged() is true afterwards.
-struct RowGlimpse {
+// Reads a row in place, without a lock, if its value is inline and nobody is writing it. What is
+// copied counts only if the stamp and the incarnation are the same afterwards.
+struct OptimisticRowRead {
   RowRef ref;
   Stamp stamp;
   uint32_t key_size = 0;
   uint32_t value_size = 0;
   uint32_t slot_size = 0;
 
-  explicit RowGlimpse(RowRef found)
+  explicit OptimisticRowRead(RowRef found)
       : ref(found),
         stamp(found.row->stamp()),
         key_size(found.row->key_size.load(std::memory_order_relaxed)),
         value_size(found.row->value_size.load(std::memory_order_relaxed)),
         slot_size(found.row->slot_size.load(std::memory_order_relaxed)) {}
 
-  // Otherwise use read_row().
+  // If this is false, the row must be read with read_row().
   bool usable() const { return !stamp.busy() && sizeof(Row) + key_size + value_size <= slot_size; }
 
   void copy_key(char* to) const { racy_copy(to, ref.row->bytes(), key_size); }
@@ -79,7 +93,7 @@ bool copy_key(RowRef ref, std::string& key);
 // The value in place.
 inline std::string_view value_of(const Arena& arena, const Row& row);
 
-// The block that a value of this size needs before write_row(): Offset{} if it fits inline or in
+// The block that a value of this size needs before write_value(): Offset{} if it fits inline or in
 // the row's present block. Nothing if there is no memory.
 inline std::optional<Offset> reserve_value(Allocator& allocator, Budget budget, const Row& row,
                                            size_t value_size);

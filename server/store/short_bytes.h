@@ -8,7 +8,8 @@
 namespace tactus {
 namespace short_detail {
 
-// Each takes the first and the last Word of a string that is one to two Words long.
+// copy_ends() and same_ends() handle a string that is one to two Words long, as its first and its
+// last Word, which may overlap.
 
 template <typename Word>
 [[gnu::always_inline]] inline Word load(const char* from) {
@@ -55,7 +56,8 @@ template <typename Word>
   return to + size;
 }
 
-// As copy_short(), and as quick for a row's typical value, at the price of more code.
+// As copy_short(), but also avoids a call for up to 128 bytes, the size of a typical value. The
+// price is more inlined code.
 [[gnu::always_inline]] inline void copy_medium(char* to, std::string_view bytes) {
   const size_t size = bytes.size();
   if (size - 65 < 64) {

@@ -1,4 +1,5 @@
-// hash_key() with no call for a short key. It has a header of its own because xxHash's is large.
+// hash_key(), inlined for short keys. It has a header of its own because xxHash's header is slow to
+// compile.
 #pragma once
 
 #define XXH_INLINE_ALL

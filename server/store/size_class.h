@@ -44,7 +44,8 @@ struct SizeLadder {
 };
 
 using RowLadder = SizeLadder<1024, 4>;
-using ValueLadder = SizeLadder<128, 3>;  // Coarser: a growing value leaves a block on each rung.
+// Coarser than RowLadder, because a growing value leaves a free block in each class that it passes.
+using ValueLadder = SizeLadder<128, 3>;
 
 inline constexpr size_t kRowClasses = RowLadder::rung_for(kMaxRowSlotBytes) + 1;
 inline constexpr size_t kValueClasses = ValueLadder::rung_for(kMaxValueBlockBytes) + 1;
@@ -61,6 +62,11 @@ constexpr SizeClass value_class(size_t value_bytes) {
 constexpr SizeClass segment_class(size_t segment) {
   return static_cast<SizeClass>(raw(kOverflowBucketClass) + 1 + segment);
 }
+
+constexpr bool holds_values(SizeClass size_class) {
+  return raw(size_class) >= kRowClasses && size_class < kTreeNodeClass;
+}
+constexpr bool holds_index(SizeClass size_class) { return size_class >= kTreeNodeClass; }
 
 inline constexpr auto kClassBytes = [] {
   std::array<uint64_t, kSizeClasses> bytes{};

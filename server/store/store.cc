@@ -9,9 +9,22 @@ namespace {
 
 constexpr size_t kFirstCacheSlots = 64;
 
-std::unique_ptr<Index> make_index(Arena& arena, IndexKind kind) {
-  if (kind == IndexKind::kHash) return std::make_unique<HashTable>(arena);
-  return std::make_unique<BTree>(arena);
+std::shared_ptr<Index> make_index(Arena& arena, IndexKind kind) {
+  if (kind == IndexKind::kHash) return std::make_shared<HashTable>(arena);
+  return std::make_shared<BTree>(arena);
+}
+
+// The index's object, and roughly its entries in the store and in a worker's cache.
+uint64_t heap_bytes_of(const Index& index) {
+  return (index.kind() == IndexKind::kHash ? sizeof(HashTable) : sizeof(BTree)) + 512;
+}
+
+bool is_empty(const Index& index) {
+  std::array<RowRef, 256> rows;
+  for (WalkCursor cursor; !cursor.done;) {
+    if (index.walk(cursor, rows) != 0) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -36,37 +49,51 @@ std::optional<WalkCursor> WalkCursor::decode(std::string_view bytes) {
   return WalkCursor{done == 1, position, std::string(key)};
 }
 
-Index& Store::index(TableId table, PartitionId partition) {
+std::shared_ptr<Index> Store::share(TableId table, PartitionId partition) {
   const std::scoped_lock lock(mutex_);
-  std::unique_ptr<Index>& index = indexes_[{table, partition}];
-  if (!index) index = make_index(arena_, index_kind_of(table));
-  return *index;
+  std::shared_ptr<Index>& index = indexes_[{table, partition}];
+  if (!index) {
+    index = make_index(arena_, index_kind_of(table));
+    heap_bytes_ += heap_bytes_of(*index);
+    ++indexes_made_;
+  }
+  return index;
 }
 
 std::vector<StoredIndex> Store::indexes() const {
   const std::scoped_lock lock(mutex_);
   std::vector<StoredIndex> all;
   all.reserve(indexes_.size());
-  for (const auto& [name, index] : indexes_) all.push_back({name.first, name.second, index.get()});
+  for (const auto& [name, index] : indexes_) all.push_back({name.first, name.second, index});
   return all;
 }
 
-template <typename Predicate>
-void Store::discard_if(Predicate chosen) {
-  const std::scoped_lock lock(mutex_);
-  for (auto& [name, index] : indexes_) {
-    if (chosen(name.first, name.second)) discarded_.push_back(std::move(index));
-  }
-  std::erase_if(indexes_, [](const auto& entry) { return entry.second == nullptr; });
-  any_discarded_ = !discarded_.empty();
+Store::Indexes::iterator Store::discard(Indexes::iterator entry) {
+  heap_bytes_ -= heap_bytes_of(*entry->second);
+  discarded_.push_back(std::move(entry->second));
+  any_discarded_ = true;
+  return indexes_.erase(entry);
 }
 
 void Store::discard_partition(PartitionId partition) {
-  discard_if([&](TableId, PartitionId candidate) { return candidate == partition; });
+  const std::scoped_lock lock(mutex_);
+  for (auto entry = indexes_.begin(); entry != indexes_.end();)
+    entry = entry->first.second == partition ? discard(entry) : std::next(entry);
 }
 
-void Store::discard_table(TableId table) {
-  discard_if([&](TableId candidate, PartitionId) { return candidate == table; });
+// With the mutex held and no other holder, nobody can be inserting. The copy makes the count's last
+// change visible here, with all that its thread did to the index before.
+bool Store::retire_if_empty(TableId table, PartitionId partition) {
+  const std::scoped_lock lock(mutex_);
+  const auto entry = indexes_.find({table, partition});
+  if (entry == indexes_.end()) return true;
+  if (std::shared_ptr<Index>(entry->second).use_count() > 2) {
+    ++cache_generation_;
+    return false;
+  }
+  if (!is_empty(*entry->second)) return false;
+  discard(entry);
+  return true;
 }
 
 bool Store::free_discarded(Allocator& allocator) {
@@ -89,14 +116,26 @@ IndexCache::Entry& IndexCache::add(TableId table, PartitionId partition) {
       if (slot.entry != nullptr) slot_for(slot.name) = slot;
     }
   }
-  Entry& entry = entries_.emplace_back(Entry{&store_.index(table, partition)});
-  slot_for(name_of(table, partition)) = {name_of(table, partition), &entry, entry.index};
+  Entry& entry = entries_.emplace_back(Entry{store_.share(table, partition)});
+  slot_for(name_of(table, partition)) = {name_of(table, partition), &entry, entry.index.get()};
   return entry;
 }
 
 void IndexCache::clear() {
-  std::ranges::fill(slots_, Slot{});
+  generation_ = store_.cache_generation();
+  slots_ = std::vector<Slot>(kFirstCacheSlots);
   entries_.clear();
+  former_entries_.clear();
+}
+
+bool IndexCache::refresh() {
+  former_entries_.clear();
+  if (generation_ == store_.cache_generation()) return false;
+  std::deque<Entry> entries;
+  entries.swap(entries_);
+  clear();
+  former_entries_.swap(entries);
+  return true;
 }
 
 }  // namespace tactus

@@ -36,7 +36,7 @@ struct KeySlice {
 
   bool is_long() const { return length == kLong; }
 
-  // Whether its key is at most the other's, as far as slices can tell.
+  // Whether this slice's key is certainly at most the other's. It is false where two long keys tie.
   bool surely_at_most(const KeySlice& other) const {
     return bits != other.bits ? bits < other.bits : length + unsigned{is_long()} <= other.length;
   }
@@ -45,7 +45,7 @@ struct KeySlice {
   }
 
   __uint128_t bits = 0;  // Big-endian, padded with zeros.
-  uint8_t length = 0;    // The key's, or kLong if it has more bytes than these.
+  uint8_t length = 0;    // The key's length, or kLong if the key is longer than kBytes.
 
  private:
   template <typename T>

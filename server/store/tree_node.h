@@ -31,9 +31,9 @@ struct NodePlace {
   bool found = false;
 };
 
-// Leaves and inner nodes share a layout, and `version` carries on through every reuse. Readers may
-// see any mix of old and new fields; that keeps them inside the arena, and they trust nothing until
-// they have validated the version.
+// Leaves and inner nodes have the same layout, and `version` keeps counting when a node is freed
+// and reused. A reader may see any mix of old and new fields. No such mix leads outside the arena,
+// and the reader trusts nothing until it has validated the version.
 struct TreeNode {
   static constexpr unsigned kCapacity = 34;
 
@@ -111,7 +111,7 @@ struct TreeNode {
   }
 
   SequenceLock version;
-  Racy<uint32_t> owner;       // Its tree; zero while it is free.
+  Racy<uint32_t> tree_id;     // Identifies the node's tree; zero while the node is free.
   Racy<NodeNumber> previous;  // A leaf's neighbours.
   Racy<NodeNumber> next;
   Racy<uint8_t> level;
@@ -123,12 +123,14 @@ struct TreeNode {
   Racy<uint8_t> after_last_insert;  // Where an ascending stream would insert next.
   Racy<uint8_t> ascending_run;      // Roughly, how many inserts in a row went there.
 
-  alignas(kCacheLineBytes) std::array<Bits, kCapacity> keys;  // All ones from `count` on.
+  // The unused keys, from `count` on, have every bit set.
+  alignas(kCacheLineBytes) std::array<Bits, kCapacity> keys;
   std::array<Racy<uint64_t>, kCapacity> rows;
   std::array<Racy<uint32_t>, kCapacity> payloads;
 
  private:
-  // Two rounds of independent comparisons, and no branch to mispredict.
+  // Counts the keys below `bits`, in two rounds of independent comparisons with no branch to
+  // mispredict.
   [[gnu::always_inline]] unsigned count_below(__uint128_t bits) const {
     constexpr unsigned kStride = 5;
     static_assert(kCapacity % kStride == kStride - 1);
@@ -142,7 +144,8 @@ struct TreeNode {
     return below;
   }
 
-  // The slices are compared first, because that outcome is the easier to predict.
+  // Whether the entry at `index` has the key's slice. The slices are compared before the count,
+  // because that branch is the easier to predict.
   [[gnu::always_inline]] bool ties_at(unsigned index, const TreeKey& key) const {
     return keys[std::min(index, kCapacity - 1)].get() == key.slice.bits && index < count.get();
   }

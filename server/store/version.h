@@ -20,7 +20,7 @@ constexpr Version next(Version version) { return Version{raw(version) + 1}; }
 // The content of a row's `wts` word.
 class Stamp {
  public:
-  constexpr Stamp() = default;  // Never written.
+  constexpr Stamp() = default;  // The stamp of a key that has never been written.
   constexpr explicit Stamp(uint64_t word) : word_(word) {}
   constexpr Stamp(Version version, bool present)
       : word_(raw(version) << 2 | (present ? kPresent : 0)) {}
@@ -29,7 +29,7 @@ class Stamp {
   constexpr Epoch epoch() const { return epoch_of(version()); }
   // False for a tombstone, and for the placeholder of an insert that has not committed.
   constexpr bool present() const { return (word_ & kPresent) != 0; }
-  // The row's bytes are changing, for as long as a copy takes.
+  // True while a writer is copying new bytes into the row.
   constexpr bool busy() const { return (word_ & kBusy) != 0; }
   constexpr Stamp made_busy() const { return Stamp(word_ | kBusy); }
   constexpr uint64_t word() const { return word_; }

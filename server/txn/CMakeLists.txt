@@ -1,12 +1,6 @@
-find_package(Boost REQUIRED COMPONENTS context)
-
 tactus_library(txn
-               SOURCES catalogue.cc context.cc context_system.cc drtm.cc fetch.cc install.cc
-                       lease.cc lock_word.cc locking.cc lt_occ.cc owner.cc peers.cc protocol.cc
-                       pt_occ.cc region.cc scan.cc scheduler.cc services.cc timestamp_order.cc
-                       transaction.cc two_pl.cc validation.cc
-                       cache/borrower.cc cache/copies.cc cache/directory.cc cache/lender.cc
-                       locks/lock_manager.cc locks/lock_service.cc locks/lock_set.cc
-                       locks/lock_table.cc
-               USES tactus_epoch tactus_procedure Boost::context absl::flat_hash_map
-                    absl::function_ref absl::inlined_vector)
+               SOURCES admission.cc block_pool.cc cluster_clock.cc fetch.cc footprint.cc install.cc
+                       local_rows.cc lock_word.cc locking.cc ordered_locking.cc remote_lock.cc
+                       remote_search.cc reservation.cc row_requests.cc scan.cc scratch.cc
+                       transaction.cc validation.cc write_checks.cc write_credit.cc
+               USES tactus_catalogue tactus_memory tactus_peer tactus_procedure_api)

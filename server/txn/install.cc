@@ -48,10 +48,7 @@ WriteRecord record_of(const Txn& txn, const Access& access, Version version) {
   }
   const Stamp before = access.locks.front().row.stamp;
   record.inserts = !before.present();
-  // A copy that is being rebuilt may not have the row that an operation would change.
-  if (txn.site.settings.replication == ReplicationKind::kValues ||
-      !txn.placement(access).rebuilding.empty())
-    return record;
+  if (!txn.worker.epochs.may_send_operations(*access.placement)) return record;
   if (access.change.kind == Change::Kind::kAdd) {
     record.kind = WriteKind::kAdd;
     record.amount = access.change.amount;
@@ -64,54 +61,51 @@ WriteRecord record_of(const Txn& txn, const Access& access, Version version) {
   return record;
 }
 
-void install_here(Site& site, const Lock& lock, const WriteRecord& record) {
-  Row& row = *site.owner.ref_of(lock.row).row;
-  begin_write(row);
-  site.writer.write(row, lock.row.stamp, record, /*undoable=*/true);
-  row.lock.store(0, std::memory_order_release);
-}
-
+// The installs are gathered in the round's request buffers, which a commit no longer needs.
 void send_installs(Txn& txn, NodeId owner, Epoch epoch) {
-  Buffer& installs = txn.round.ask(owner);
+  Buffer& installs = txn.round.request(owner);
   if (installs.empty()) return;
-  txn.site.epochs.send_installs(owner, epoch, installs.view());
+  txn.worker.epochs.replicator().send_installs(owner, epoch, installs.view());
   installs.clear();
 }
 
 }  // namespace
 
 Result<Version> version_in(Txn& txn, const EpochGuard& epoch, Version least) {
-  const Version version = std::max(least, first_version_of(epoch.epoch()));
+  const Version version = std::max(least, first_version_in(txn, epoch.epoch()));
   if (epoch_of(version) == epoch.epoch()) return version;
-  txn.site.gate.want(epoch.epoch());
+  reach(txn.worker.chaos, "epoch.out_of_versions");
+  txn.worker.gate.want(epoch.epoch());
   return conflict();
 }
 
 void install(Txn& txn, Version version) {
-  Site& site = txn.site;
+  WorkerContext& worker = txn.worker;
   const Epoch epoch = epoch_of(version);
   bool any_remote = false;
   for (const Access* access : txn.writes) {
     if (!access->written()) continue;
-    txn.interleave();
+    txn.maybe_switch_fiber();
     const WriteRecord record = record_of(txn, *access, version);
-    const std::string_view encoded = site.epochs.publish(record);
-    for (Lock& lock : access->locks) {
+    const std::string_view encoded =
+        worker.epochs.replicator().publish(record, access->locks.front().row.value_size);
+    for (RowLock& lock : access->locks) {
       lock.held = false;
-      if (lock.node == site.layout.self()) {
-        install_here(site, lock, record);
+      if (lock.node == worker.view.self()) {
+        worker.writer.install(*worker.rows.ref_of(lock.row).row, record);
         continue;
       }
       any_remote = true;
-      Buffer& installs = txn.round.ask(lock.node);
+      Buffer& installs = txn.round.request(lock.node);
       installs.put_fixed(lock.row.offset);
       installs.put_raw(encoded);
-      if (installs.size() > kInstallBatchBytes) send_installs(txn, lock.node, epoch);
+      if (installs.size() > shrinkable(worker.chaos, "txn.install_batch_bytes", kInstallBatchBytes))
+        send_installs(txn, lock.node, epoch);
     }
   }
   if (!any_remote) return;
-  for (const Lock* lock : txn.locks) {
-    if (lock->node != site.layout.self()) send_installs(txn, lock->node, epoch);
+  for (const RowLock* lock : txn.locks) {
+    if (lock->node != worker.view.self()) send_installs(txn, lock->node, epoch);
   }
 }
 

@@ -4,65 +4,36 @@
 //   write lock   0 | view (23 bits) | node (8) | worker (8) | serial (24)
 //   read lease   1 | view (23 bits) | its end, in microseconds of the coordinator's clock (40)
 //
-// Every transaction of a view ends with it, so a word from an earlier view is void. A node learns
-// of a later view only once it is recorded; until then that view's words are simply held.
+// Every transaction of a view ends with that view, so a word from an earlier view is void. A word
+// from a later view counts as held: a node that finds one has been evicted, and must not disturb
+// it.
 #pragma once
 
 #include <array>
 #include <cstdint>
-#include <mutex>
 #include <optional>
 
-#include "common/clock.h"
+#include "common/chaos.h"
 #include "server/store/row.h"
+#include "server/txn/cluster_clock.h"
 
 namespace tactus {
 
-// The coordinator's time is within `delta` of `now`.
-struct ClusterTime {
-  Duration now;
-  Duration delta;
-};
-
-// The coordinator's clock as a node knows it. Thread-safe.
-class ClusterClock {
- public:
-  // See ClockEstimate in control.proto.
-  struct Estimate {
-    Instant at;
-    Duration offset{};
-    double drift_ppm = 0;
-    Duration error{};
-    double wander_ppm = 0;
-  };
-
-  explicit ClusterClock(const Clock& local) : local_(local) {}
-
-  void set(std::optional<Estimate> estimate);
-
-  // From a fresh reading of the local clock. Nothing while there is no bound.
-  std::optional<ClusterTime> read() const;
-
- private:
-  const Clock& local_;
-  mutable std::mutex mutex_;
-  std::optional<Estimate> estimate_;
-};
-
-// For one worker in one view.
+// Makes and interprets lock words, for one worker in one view.
 class LockWords {
  public:
   LockWords(ViewNumber view, NodeId node, unsigned worker, const ClusterClock& clock,
-            Duration lease);
+            Chaos* chaos = nullptr);
 
-  // A write lock that no running transaction has, for a moment's use.
+  // A write lock that no running transaction has. It is not reserved, so hold it only briefly.
   uint64_t next_lock() {
     ++serial_;
     while (serial_ % kBlockSerials == 0 && users_of(serial_) != 0) serial_ += kBlockSerials;
     return owner_ | (serial_ & kSerialMask);
   }
 
-  // Likewise, but it stays the caller's until that passes it here again. The first time, pass 0.
+  // Gives up the write lock `last`, which is 0 the first time, and reserves a new one for the
+  // caller.
   uint64_t replace_lock(uint64_t last) {
     if (last != 0) --users_of(last);
     const uint64_t lock = next_lock();
@@ -79,8 +50,13 @@ class LockWords {
   // Whether the word may be replaced.
   bool is_free(uint64_t word) const { return word == 0 || has_lapsed(word); }
 
-  // A lease from now; nothing if the clock's bound is too wide to rely on one.
-  std::optional<uint64_t> new_lease() const;
+  // Whether the word is a write lock that a transaction of this node has in this view.
+  bool is_write_lock_of(NodeId node, uint64_t word) const {
+    return word >> kNodeShift == (view_ << (kViewShift - kNodeShift) | raw(node));
+  }
+
+  // A lease that ends `length` from now. Nothing if the clock's error is too large to rely on one.
+  std::optional<uint64_t> new_lease(Duration length) const;
 
   // Whether the word is a lease that surely has not ended at `time`.
   bool lease_holds(uint64_t word, ClusterTime time) const;
@@ -89,10 +65,11 @@ class LockWords {
  private:
   static constexpr uint64_t kLeaseBit = uint64_t{1} << 63;
   static constexpr unsigned kViewShift = 40;
+  static constexpr unsigned kNodeShift = 32;
   static constexpr uint64_t kViewMask = (uint64_t{1} << 23) - 1;
   static constexpr uint64_t kSerialMask = (uint64_t{1} << 24) - 1;
-  // Serials wrap within a minute, and then pass over the blocks that runs are still using. There
-  // are more blocks than a worker has fibers.
+  // Serials can wrap within a minute, while a long run still has its own. So they are handed out in
+  // blocks, and a block with a reserved serial is skipped. There are more blocks than fibers.
   static constexpr uint64_t kBlockSerials = 4096;
 
   uint16_t& users_of(uint64_t serial) { return users_[(serial & kSerialMask) / kBlockSerials]; }
@@ -104,9 +81,9 @@ class LockWords {
 
   uint64_t view_;
   uint64_t owner_;
-  uint64_t serial_ = 0;
+  uint64_t serial_;
   const ClusterClock& clock_;
-  Duration lease_;
+
   std::array<uint16_t, (kSerialMask + 1) / kBlockSerials> users_{};
 };
 

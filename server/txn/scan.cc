@@ -5,17 +5,17 @@
 #include "common/routing.h"
 #include "server/store/tree_key.h"
 #include "server/txn/fetch.h"
-#include "server/txn/warden.h"
+#include "server/txn/row_requests.h"
 
 namespace tactus {
 namespace {
 
-constexpr size_t kPagesPerRound = 16;  // Bounds a reply's size.
+constexpr size_t kPagesPerRound = 16;
 constexpr size_t kMinPageRows = 4;
 constexpr size_t kBytesPerTurn = size_t{256} << 10;
 
-// One partition's rows, a page at a time.
-struct Source {
+// A cursor over one partition's rows, which arrive a page at a time.
+struct Cursor {
   PartitionId partition{};
   Range rest;
   bool exhausted = false;
@@ -45,16 +45,24 @@ class List {
   size_t size() const { return size_; }
 
   void push(const T& item) {
-    if (size_ == capacity_) {
-      capacity_ = std::max<size_t>(16, capacity_ * 4);
-      T* const larger = txn_.allocate_raw<T>(capacity_);
-      std::uninitialized_copy_n(items_, size_, larger);
-      items_ = larger;
-    }
+    if (size_ == capacity_) grow();
     std::construct_at(items_ + size_++, item);
   }
 
  private:
+  static constexpr size_t kItemBytes = sizeof(T);  // NOLINT(bugprone-sizeof-expression)
+  static constexpr size_t kLongListItems = 16384;
+
+  // A short list is copied, so it grows in few steps. A long one is moved, so it grows in small
+  // ones.
+  void grow() {
+    const size_t capacity =
+        size_ < kLongListItems ? std::max<size_t>(16, size_ * 4) : size_ + size_ / 4;
+    items_ = reinterpret_cast<T*>(txn_.reallocate(reinterpret_cast<char*>(items_),
+                                                  size_ * kItemBytes, capacity * kItemBytes));
+    capacity_ = capacity;
+  }
+
   Txn& txn_;
   T* items_ = nullptr;
   size_t size_ = 0;
@@ -65,27 +73,28 @@ class Scan {
  public:
   Scan(Txn& txn, const ResolvedTable& table, const Range& range, bool wants_values)
       : txn_(txn), table_(table.id), range_(range), wants_values_(wants_values) {
-    txn.has_looked = true;
+    txn.may_step_aside = false;
     range_.from = txn.copy(range.from);
     range_.to = txn.copy(range.to);
-    const unsigned partitions = txn.site.layout.partition_count();
+    const unsigned partitions = txn.worker.view.partition_count();
     const auto sole = sole_partition_of(table.options, range, partitions);
-    sources_ = txn.allocate_array<Source>(sole ? 1 : partitions);
-    for (size_t i = 0; i < sources_.size(); ++i) {
-      sources_[i].partition = sole.value_or(static_cast<PartitionId>(i));
-      sources_[i].rest = range_;
+    cursors_ = txn.allocate_array<Cursor>(sole ? 1 : partitions);
+    for (size_t i = 0; i < cursors_.size(); ++i) {
+      cursors_[i].partition = sole.value_or(static_cast<PartitionId>(i));
+      cursors_[i].rest = range_;
     }
   }
 
   Version newest() const { return newest_; }
 
   void fill_all() {
-    // Twice a fair share seldom needs a second page.
-    const size_t share = range_.limit / sources_.size();
+    // Each partition is asked for twice its share of the limit, so that few need a second page.
+    const size_t share = range_.limit / cursors_.size();
     const size_t rows =
-        sources_.size() == 1 || share > range_.limit / 4 ? range_.limit : 2 * share + kMinPageRows;
-    for (size_t done = 0; done < sources_.size(); done += kPagesPerRound) {
-      fill(sources_.subspan(done, std::min(kPagesPerRound, sources_.size() - done)),
+        cursors_.size() == 1 || share > range_.limit / 4 ? range_.limit : 2 * share + kMinPageRows;
+    const size_t per_round = shrinkable(txn_.worker.chaos, "scan.pages_per_round", kPagesPerRound);
+    for (size_t done = 0; done < cursors_.size(); done += per_round) {
+      fill(cursors_.subspan(done, std::min(per_round, cursors_.size() - done)),
            std::min(rows, range_.limit));
     }
   }
@@ -93,21 +102,21 @@ class Scan {
   std::span<const Entry> merge() {
     const std::span<const Access*> own = own_writes();
     List<Entry> rows(txn_);
-    if (own.empty() && sources_.size() == 1) {
-      for (Source& only = sources_[0]; only.has_head && rows.size() < range_.limit; only.advance())
+    if (own.empty() && cursors_.size() == 1) {
+      for (Cursor& only = cursors_[0]; only.has_head && rows.size() < range_.limit; only.advance())
         rows.push(only.head);
     }
     for (size_t next_own = 0; rows.size() < range_.limit;) {
-      Source* const source = first_source(range_.limit - rows.size());
+      Cursor* const cursor = first_cursor(range_.limit - rows.size());
       const Access* const write = next_own < own.size() ? own[next_own] : nullptr;
-      if (write != nullptr && (source == nullptr || !before(source->head.key, write->key.bytes))) {
+      if (write != nullptr && (cursor == nullptr || !before(cursor->head.key, write->key.bytes))) {
         ++next_own;
-        if (source != nullptr && source->head.key == write->key.bytes) source->advance();
+        if (cursor != nullptr && cursor->head.key == write->key.bytes) cursor->advance();
         if (write->change.kind == Change::Kind::kPut)
           rows.push({write->key.bytes, write->change.value});
-      } else if (source != nullptr) {
-        rows.push(source->head);
-        source->advance();
+      } else if (cursor != nullptr) {
+        rows.push(cursor->head);
+        cursor->advance();
       } else {
         break;
       }
@@ -134,88 +143,85 @@ class Scan {
     return own.items();
   }
 
-  Source* first_source(size_t rows_wanted) {
-    Source* first = nullptr;
-    for (Source& source : sources_) {
-      if (!source.has_head && !source.exhausted) fill({&source, 1}, rows_wanted);
-      if (source.has_head && (first == nullptr || before(source.head.key, first->head.key)))
-        first = &source;
+  Cursor* first_cursor(size_t rows_wanted) {
+    Cursor* first = nullptr;
+    for (Cursor& cursor : cursors_) {
+      if (!cursor.has_head && !cursor.exhausted) fill({&cursor, 1}, rows_wanted);
+      if (cursor.has_head && (first == nullptr || before(cursor.head.key, first->head.key)))
+        first = &cursor;
     }
     return first;
   }
 
-  bool is_guarded() const {
-    return txn_.warden != nullptr && txn_.mode.snapshot == kLatest && !is_system_table(table_);
+  bool has_policy() const {
+    return txn_.sources.policy != nullptr && txn_.mode.snapshot == kLatest &&
+           !is_system_table(table_);
   }
 
-  bool is_here(const Source& source) const {
-    const Placement& placement = txn_.site.layout[source.partition];
+  bool is_here(const Cursor& cursor) const {
+    const Placement& placement = txn_.worker.view[cursor.partition];
     return wants_values_ ? reads_here(txn_, placement, txn_.mode.snapshot)
                          : placement.role == Role::kPrimary;
   }
 
-  void fill(std::span<Source> sources, size_t rows) {
-    if (bytes_since_yield_ > kBytesPerTurn) {  // The worker must go on sealing epochs.
+  void fill(std::span<Cursor> cursors, size_t rows) {
+    if (bytes_since_yield_ > shrinkable(txn_.worker.chaos, "scan.bytes_per_turn",
+                                        kBytesPerTurn)) {  // The worker must go on sealing epochs.
       bytes_since_yield_ = 0;
-      txn_.leave_region();
-      txn_.site.scheduler.yield();
+      txn_.worker.scheduler.yield();
     }
     bool asked = false;
-    for (Source& source : sources) {
-      source.rest.limit = rows;
-      Query query = txn_.query(table_, source.partition);
+    for (Cursor& cursor : cursors) {
+      cursor.rest.limit = rows;
+      RowQuery query = txn_.query(table_, cursor.partition);
       query.wants_values = wants_values_;
       query.snapshot = txn_.mode.snapshot;
-      if (is_guarded()) {
-        const ScanPage page = txn_.warden->scan(query, source.rest);
-        take_page(source, page.rows, page.summary);
+      if (has_policy()) {
+        accept_page(cursor, txn_.sources.policy->scan(query, cursor.rest));
         txn_.ranges.back().confirmed = true;
-      } else if (is_here(source)) {
-        Buffer& page = txn_.site.page;
-        page.clear();
-        const ScanSummary summary = txn_.site.owner.scan(query, source.rest, page);
-        take_page(source, page.view(), summary);
+      } else if (is_here(cursor)) {
+        accept_page(cursor, txn_.worker.rows.scan(query, cursor.rest));
       } else {
-        txn_.leave_region();
-        ask_scan(txn_.round, txn_.site.layout[source.partition].primary, query, source.rest);
+        request_scan(txn_.round, txn_.worker.view[cursor.partition].primary, query, cursor.rest);
         asked = true;
       }
     }
     if (!asked) return;
     txn_.round.wait();
-    for (Source& source : sources) {
-      if (is_here(source)) continue;
-      Reader& replies = txn_.round.replies(txn_.site.layout[source.partition].primary);
-      const std::string_view page = replies.sized();
-      take_page(source, page, replies.fixed<ScanSummary>());
+    for (Cursor& cursor : cursors) {
+      if (is_here(cursor)) continue;
+      Reader& replies = txn_.round.replies(txn_.worker.view[cursor.partition].primary);
+      accept_page(cursor, take_page(replies));
     }
   }
 
-  void take_page(Source& source, std::string_view page, const ScanSummary& summary) {
-    bytes_since_yield_ += page.size();
-    RangeRead covered{table_,         source.partition, source.rest.from,
-                      source.rest.to, summary.digest,   txn_.copy(page)};
-    source.unread = Reader(covered.rows);
-    source.advance();
-    source.exhausted = summary.exhausted != 0;
-    if (!source.exhausted) stop_at_last_row(source, covered);
+  void accept_page(Cursor& cursor, const ScanPage& page) {
+    const ScanSummary& summary = page.summary;
+    bytes_since_yield_ += page.rows.size();
+    RangeRead covered{table_,         cursor.partition, cursor.rest.from,
+                      cursor.rest.to, summary.digest,   txn_.copy(page.rows)};
+    cursor.unread = Reader(covered.rows);
+    cursor.advance();
+    cursor.exhausted = summary.exhausted != 0;
+    if (!cursor.exhausted) stop_at_last_row(cursor, covered);
     newest_ = std::max(newest_, summary.digest.newest);
     if (txn_.mode.snapshot != kLatest) return;
-    txn_.floor = std::max(txn_.floor, summary.digest.newest);
-    if (txn_.ranges.size() == txn_.ranges.capacity()) txn_.leave_region();
+    txn_.newest_seen = std::max(txn_.newest_seen, summary.digest.newest);
+
     txn_.ranges.push_back(covered);
   }
 
-  void stop_at_last_row(Source& source, RangeRead& covered) {
+  // A page that did not reach the range's end covers it only as far as its last row.
+  void stop_at_last_row(Cursor& cursor, RangeRead& covered) {
     std::string_view last;
     for (Reader rows(covered.rows); !rows.empty(); rows.sized()) last = rows.sized();
     if (range_.reverse) {
-      covered.from = source.rest.to = last;
-      source.exhausted = last.empty();
+      covered.from = cursor.rest.to = last;
+      cursor.exhausted = last.empty();
     } else {
       char* const after = txn_.allocate(last.size() + 1);
       *write_raw(after, last) = '\0';
-      covered.to = source.rest.from = {after, last.size() + 1};
+      covered.to = cursor.rest.from = {after, last.size() + 1};
     }
   }
 
@@ -223,7 +229,7 @@ class Scan {
   TableId table_;
   Range range_;
   bool wants_values_;
-  std::span<Source> sources_;
+  std::span<Cursor> cursors_;
   Version newest_{};
   size_t bytes_since_yield_ = 0;
 };
@@ -241,18 +247,11 @@ std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& r
   return scan.merge();
 }
 
-Version survey(Txn& txn, const ResolvedTable& table, const Range& range) {
+Version newest_version_in(Txn& txn, const ResolvedTable& table, const Range& range) {
   if (is_empty(range)) return {};
   Scan scan(txn, table, range, /*wants_values=*/false);
   scan.fill_all();
   return scan.newest();
-}
-
-void ask_scan(Round& round, NodeId owner, const Query& query, const Range& range) {
-  Buffer& request = round.ask(owner);
-  request.put_fixed(RequestKind::kScan);
-  request.put_fixed(query);
-  put_range(request, range);
 }
 
 }  // namespace tactus

@@ -8,22 +8,15 @@
 
 namespace tactus {
 
-struct ResolvedTable {
-  TableId id{};
-  TableOptions options;
-};
-
-// Records what it covers for validation, unless it reads a snapshot. The transaction has no pending
-// addition in the range.
+// Returns the range's rows, with the transaction's own writes merged in. Unless it reads a
+// snapshot, it records what it has covered for validation. The range must hold no pending addition.
 std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& range);
 
 // Covers the whole range at its primaries without copying it, and returns the newest version there.
-Version survey(Txn& txn, const ResolvedTable& table, const Range& range);
+Version newest_version_in(Txn& txn, const ResolvedTable& table, const Range& range);
 
 inline bool contains(const Range& range, std::string_view key) {
   return range.from <= key && (range.to.empty() || key < range.to);
 }
-
-void ask_scan(Round& round, NodeId owner, const Query& query, const Range& range);
 
 }  // namespace tactus

@@ -1,55 +1,58 @@
 // Memory that lasts for one run of a transaction.
 #pragma once
 
-#include <algorithm>
 #include <cstddef>
 #include <memory>
 #include <utility>
 #include <vector>
 
+#include "server/txn/block_pool.h"
+
 namespace tactus {
 
+// It keeps its first block for good, and borrows any others from the worker's pool. All that it
+// returns is aligned to 8 bytes.
 class Scratch {
  public:
-  Scratch() { add_block(kFirstBlockBytes); }
+  Scratch(BlockPool& pool, size_t first_block_bytes);
 
-  bool fits(size_t size) const { return size <= static_cast<size_t>(end_ - next_); }
   size_t capacity() const { return capacity_; }
 
-  void make_room(size_t size) {
-    add_block(std::max(rounded(size), std::min(capacity_, kMaxBlockBytes)));
-  }
+  bool fits(size_t size) const { return size <= static_cast<size_t>(end_ - next_); }
 
-  // Aligned to 8 bytes. The size fits().
+  // The caller has checked that the size fits().
   char* take(size_t size) { return std::exchange(next_, next_ + rounded(size)); }
 
-  // Keeps one block, as large as the last run needed within reason.
+  // For a size that does not fit: about how much the capacity must grow, and the allocation itself.
+  size_t growth_for(size_t size) const;
+  char* grow_and_take(size_t size);
+
+  // Whether the allocation has a block to itself. Only then may it be enlarged, which moves it
+  // without a copy.
+  bool has_own_block(const char* memory) const;
+  char* enlarge(const char* memory, size_t size);
+
+  // Frees everything.
   void reset() {
-    if (blocks_.size() > 1) {
-      const size_t keep = std::min(capacity_, kMaxBlockBytes);
-      blocks_.clear();
-      capacity_ = 0;
-      add_block(keep);
+    if (capacity_ != first_block_bytes_) [[unlikely]] {
+      give_back_blocks();
     }
-    next_ = blocks_.front().get();
+    next_ = first_block_.get();
   }
 
  private:
-  static constexpr size_t kFirstBlockBytes = size_t{16} << 10;
-  static constexpr size_t kMaxBlockBytes = size_t{1} << 20;
-
   static size_t rounded(size_t size) { return (size + 7) & ~size_t{7}; }
 
-  [[gnu::noinline]] void add_block(size_t size) {
-    next_ = blocks_.emplace_back(std::make_unique_for_overwrite<char[]>(size)).get();
-    end_ = next_ + size;
-    capacity_ += size;
-  }
+  void give_back_blocks();
 
-  std::vector<std::unique_ptr<char[]>> blocks_;
   char* next_ = nullptr;
   char* end_ = nullptr;
-  size_t capacity_ = 0;
+  const size_t first_block_bytes_;
+  size_t capacity_;
+  std::unique_ptr<char[]> first_block_;
+  BlockPool& pool_;
+  std::vector<MappedBlock> shared_blocks_;  // Each holds many small allocations.
+  std::vector<MappedBlock> own_blocks_;     // Each holds one large one.
 };
 
 }  // namespace tactus

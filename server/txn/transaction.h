@@ -5,159 +5,122 @@
 #include <string_view>
 #include <vector>
 
+#include "server/catalogue/catalogue.h"
+#include "server/peer/round.h"
 #include "server/txn/conflict_cause.h"
+#include "server/txn/read_sources.h"
+#include "server/txn/reservation.h"
 #include "server/txn/scratch.h"
-#include "server/txn/site.h"
+#include "server/txn/worker_context.h"
 #include "tactus/limits.h"
 #include "tactus/result.h"
 
 namespace tactus {
 
-class Region;
-class Warden;
-struct Access;
-
 // Thrown through a procedure to end its run; Txn::failure says why.
 struct Stopped {};
 
-struct Lock {
-  Access* access = nullptr;
-  NodeId node{};
-  bool held = false;
-  RowState row;
-};
-
-// A buffered write.
-struct Change {
-  enum class Kind : uint8_t { kNone, kPut, kErase, kAdd };
-
-  Kind kind = Kind::kNone;
-  std::string_view value;  // For kAdd, known once the row is locked.
-  int64_t amount = 0;
-};
-
-// All that a transaction knows of one key.
-struct Access {
-  TableId table{};
-  PartitionId partition{};
-  bool fetched = false;        // `seen` and `value` are set.
-  bool assumed = false;        // Taken to be absent, with no look-up.
-  bool read = false;           // The transaction depends on `seen`.
-  bool confirmed = false;      // The protocol knows that `seen` holds, with no validation.
-  bool listed = false;         // In Txn::writes.
-  bool intends_write = false;  // By a declaration, or in an earlier run.
-  uint8_t lock_mode = 0;       // The LockMode that it holds under two-phase locking.
-  const Placement* placement = nullptr;
-  HashedKey key;
-  Stamp seen;
-  std::string_view value;
-  RowState row;                     // At the primary; no offset if that is not known.
-  Version valid_until{};            // The logical time up to which `seen` is known to hold.
-  uint64_t lease = 0;               // Its word, if one covers `seen`.
-  Epoch unchanged_since = kLatest;  // A write conflicts if a later epoch wrote the row.
-  Change change;
-  std::span<Lock> locks;  // One for each owner.
-
-  bool written() const { return change.kind != Change::Kind::kNone; }
-};
-
-// Part of one partition that a scan has covered.
-struct RangeRead {
-  TableId table{};
-  PartitionId partition{};
-  std::string_view from;
-  std::string_view to;
-  RangeDigest digest;
-  std::string_view rows;  // As from Owner::scan().
-  bool confirmed = false;
-};
-
-struct TablePart {
-  friend bool operator==(const TablePart&, const TablePart&) = default;
-
-  TableId table{};
-  PartitionId partition{};
-};
-
-// The rows that a run used, kept for the next.
-class Footprint {
- public:
-  struct Row {
-    TableId table{};
-    PartitionId partition{};
-    std::string key;
-    bool written = false;
-  };
-
-  void clear() {
-    rows.clear();
-    refused_scans.clear();
-  }
-
-  std::vector<Row> rows;  // In the one order in which all transactions wait for locks.
-  std::vector<TablePart> refused_scans;
-};
-
-// How a run differs from the first.
+// What the caller asks of one run.
 struct RunMode {
   Epoch snapshot = kLatest;
-  bool from_backups = true;
-  bool speculates = true;  // Inserts assume absence, and additions a number.
-  bool from_cache = false;
-  bool in_order = false;   // It first waits for the rows of the last run.
-  bool alone = false;      // It asks that no other transaction runs meanwhile.
-  unsigned conflicts = 0;  // That the call has lost.
+  bool speculates = true;  // An insert assumes that its key is absent, and an addition a number.
+  bool after_conflict = false;  // The run before it lost, so it reads no copy that may be stale.
+  bool locks_in_order = false;  // It first waits for the locks of the rows that the last run used.
+  bool alone = false;           // It asks that no other transaction runs meanwhile.
+  bool budgeted = false;        // Its memory is reserved, so it may be stopped for lack of any.
+  unsigned conflicts = 0;       // How many the call has lost.
   Instant deadline = kNever;
 };
 
-// What a run last lost to.
-struct Blame {
+// Why a run lost a conflict, and on which row if that is known.
+struct ConflictReport {
   ConflictCause cause = ConflictCause::kOther;
   const Access* row = nullptr;
 };
 
-// Belongs to one fiber, and is reused. The steps of a commit are in locking.h, validation.h and
-// install.h.
+inline Error conflict() { return {ErrorCode::kConflict, {}}; }
+
+// Belongs to one fiber, and is reused for run after run. The steps of a commit are in locking.h,
+// write_checks.h, validation.h and install.h.
 class Txn {
  public:
-  explicit Txn(Site& where);
+  explicit Txn(WorkerContext& context);
 
-  // Needs no lock held.
+  // Starts a run. The last one must have released its locks.
   void begin(const RunMode& how);
 
-  // Forgets what the procedure did and what it saw of this node, keeping remote rows, leases and
-  // locks for another run.
+  // Prepares to run the procedure again within the same run. It forgets the writes and what was
+  // seen of this node, and keeps the remote rows and the locks.
   void restart();
 
-  // Adds the key, copying it, if the transaction has not used it.
+  // A budgeted run that cannot have the memory it needs is stopped: with kTooLarge if that is more
+  // than the node has, and otherwise as if it had lost a conflict. Only a function that allocates
+  // or charges does so, and none may be called after the first install.
+
+  // Whether the run was stopped because others have the memory.
+  bool lacks_memory() const { return lacked_bytes_ != 0; }
+
+  // Follows release_memory() after such a run. Returns false at the deadline.
+  [[nodiscard]] bool await_memory() {
+    has_grown_ = true;
+    return reservation_.await(lacked_bytes_, mode.deadline);
+  }
+
+  // Whether the call has taken more than a fiber keeps from one call to the next.
+  bool has_grown() const { return has_grown_ || round.has_grown(); }
+
+  // Forgets the run, which has released its locks, and gives back all that the call has taken.
+  void release_memory();
+
+  // Counts memory that another module takes for this run.
+  void charge(size_t bytes) {
+    charged_bytes_ += bytes;
+    if (charged_bytes_ > reservation_.free_bytes() / 4) cover(0);
+  }
+
+  // Counts `kept` bytes that pass from this run to the next, in place of any earlier ones, and
+  // reserves `extra` more for that run. Returns false if there is no room.
+  [[nodiscard]] bool try_keep_for_retry(size_t kept, size_t extra);
+
+  // The key's entry in the read and write sets. A new key is copied.
   inline Access& access(TableId table, PartitionId partition, HashedKey key);
+
+  Access& catalogue_head() { return access(kCatalogueTable, kEverywhere, catalogue_head_key()); }
 
   void mark_read(Access& access) {
     access.read = true;
-    floor = std::max(floor, access.seen.version());
+    newest_seen = std::max(newest_seen, access.seen.version());
   }
 
-  // A nested transaction begins with mark(), and either way ends with keep() or undo_to().
+  // Records that the run has taken a lock, so that it will be released.
+  [[gnu::always_inline]] void hold(RowLock& lock) {
+    lock.held = true;
+    locks.push_back(&lock);
+  }
+
+  // Buffers a write. Stops the run if the writes pass their limit.
   inline void change(Access& access, const Change& change);
+  void discard_writes();
+
+  // A nested transaction begins with mark(). It ends with keep(), or with undo_to() its mark.
   size_t mark();
   void keep();
   void undo_to(size_t mark);
-  void discard_writes();
 
-  const Placement& placement(const Access& access) const { return *access.placement; }
-  bool is_local(const Access& access) const { return placement(access).role == Role::kPrimary; }
-  Query query(TableId table, PartitionId partition) const {
+  RowQuery query(TableId table, PartitionId partition) const {
     return {.table = table, .partition = partition, .lock = lock_word};
   }
 
-  Footprint footprint() const;
+  // These give memory that lasts until the next begin().
 
   char* allocate(size_t size) {
     if (!scratch_.fits(size)) [[unlikely]] {
-      grow_scratch(size);
+      return grow_scratch(size);
     }
     return scratch_.take(size);
   }
+  // Returns a larger allocation with the same contents. A large one is moved, and not copied.
+  char* reallocate(char* memory, size_t old_size, size_t size);
   [[gnu::always_inline]] std::string_view copy(std::string_view bytes) {
     char* const copied = allocate(bytes.size());
     copy_short(copied, bytes);
@@ -178,34 +141,36 @@ class Txn {
   // Ends the run by throwing Stopped.
   [[noreturn]] void stop(Error error);
 
-  // Before anything that a hardware region cannot do: waiting, allocating, a system call.
-  void leave_region() {
-    if (region != nullptr) end_region();
+  // Records why the run has lost, and returns the error to end it with.
+  Error lose(ConflictCause cause, const Access* row = nullptr) {
+    last_conflict = {cause, row};
+    return conflict();
   }
 
-  // Where a simulation may run other fibers.
-  void interleave() {
-    if (strikes(site.chaos, Rarity::kFiberSwitch)) site.scheduler.yield();
+  // Marks a place between two steps of a commit where a simulation may run other fibers.
+  void maybe_switch_fiber() {
+    if (strikes(worker.chaos, Rarity::kFiberSwitch)) worker.scheduler.yield();
   }
 
-  Site& site;
+  WorkerContext& worker;
   Round round;
   RunMode mode;
-  uint64_t lock_word = 0;
-  std::vector<TablePart> refused_scans;  // Of the call's runs so far; two-phase locking sets it.
+  ReadSources sources;
+  uint64_t lock_word = 0;  // What this run puts in the lock words that it takes.
   std::vector<Access*> accesses;
-  std::vector<Access*> writes;  // A nested abort may have undone some.
+  std::vector<Access*> writes;  // Some may no longer be written, after a nested abort.
   std::vector<RangeRead> ranges;
-  std::vector<Lock*> locks;  // All that it has held.
-  Version floor{};           // The newest version that it has seen or will overwrite.
-  size_t write_bytes = 0;
-  Region* region = nullptr;  // Set while the run is inside one.
-  Warden* warden = nullptr;  // Set while one does its reads.
-  Duration born{};           // When the call first ran, under two-phase locking.
-  bool has_looked = false;   // At a user's row, which another transaction could now change.
-  bool chopped = false;      // The region did not cover the whole run.
-  bool misjudged = false;    // A speculation was wrong.
-  Blame blame;
+  std::vector<RowLock*> locks;  // Every lock that the run has taken, released or not.
+  std::vector<Charge>
+      charges;            // For its writes, from their admission until the locks are released.
+  Version newest_seen{};  // Among the versions that it has read or will overwrite.
+
+  // Whether other fibers may run while this one waits for memory. That is so until it has read a
+  // user's row, which they could then change.
+  bool may_step_aside = true;
+
+  bool speculation_failed = false;  // The next run should not speculate.
+  ConflictReport last_conflict;
   std::optional<Error> failure;
 
  private:
@@ -219,17 +184,24 @@ class Txn {
   inline void set_change(Access& access, const Change& change);
   void note_undo(Access& access);
   [[noreturn]] void stop_for_size();
-  void grow_scratch(size_t size);
-  void end_region();
+  char* grow_scratch(size_t size);
+  size_t bytes_in_use() const;
+  void cover(size_t more);
 
+  Reservation reservation_;
   Scratch scratch_;
-  // Open addressing; one more than a place in `accesses`. Each run starts with only the front of
-  // it, which stays in the CPU's cache.
+  // A hash table with open addressing, whose slots hold a position in `accesses` plus one. Each run
+  // starts with only the front of it, which stays in the CPU's cache.
   std::vector<uint32_t> table_;
   size_t slot_mask_;
   size_t accesses_before_growth_;
   std::vector<Undo> undo_;
   unsigned open_marks_ = 0;
+  size_t write_bytes_ = 0;
+  size_t charged_bytes_ = 0;
+  size_t kept_bytes_ = 0;
+  size_t lacked_bytes_ = 0;  // All that the run needed when it was stopped.
+  bool has_grown_ = false;
 };
 
 [[gnu::always_inline]] inline size_t Txn::slot_of(TableId table, HashedKey key) const {
@@ -256,7 +228,8 @@ class Txn {
   auto* const added = new (memory) Access;
   added->table = table;
   added->partition = partition;
-  added->placement = &site.layout[partition];
+  added->number = static_cast<uint32_t>(accesses.size());
+  added->placement = &worker.view[partition];
   added->key = {{memory + sizeof(Access), key.bytes.size()}, key.hash};
   accesses.push_back(added);
   place = static_cast<uint32_t>(accesses.size());
@@ -268,18 +241,16 @@ class Txn {
   if (open_marks_ > 0) note_undo(access);
   if (!std::exchange(access.listed, true)) writes.push_back(&access);
   set_change(access, change);
-  if (write_bytes > kMaxWriteBytes) stop_for_size();
+  if (write_bytes_ > kMaxWriteBytes) stop_for_size();
 }
 
 [[gnu::always_inline]] inline void Txn::set_change(Access& access, const Change& change) {
   if (!is_system_table(access.table)) {
     const size_t key_size = access.key.bytes.size();
-    if (access.written()) write_bytes -= key_size + access.change.value.size();
-    if (change.kind != Change::Kind::kNone) write_bytes += key_size + change.value.size();
+    if (access.written()) write_bytes_ -= key_size + access.change.value.size();
+    if (change.kind != Change::Kind::kNone) write_bytes_ += key_size + change.value.size();
   }
   access.change = change;
 }
-
-inline Error conflict() { return {ErrorCode::kConflict, {}}; }
 
 }  // namespace tactus

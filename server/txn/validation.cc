@@ -1,7 +1,7 @@
 #include "server/txn/validation.h"
 
-#include "server/txn/fetch.h"
-#include "server/txn/scan.h"
+#include "server/txn/remote_search.h"
+#include "server/txn/row_requests.h"
 
 namespace tactus {
 namespace {
@@ -13,38 +13,39 @@ constexpr uint64_t kSharedRowSlack = 1024;
 
 class Validation {
  public:
-  Validation(Txn& txn, Epoch epoch, Version time)
-      : txn_(txn), site_(txn.site), epoch_(epoch), time_(time) {}
+  // `time` is zero, and `extensions` null, unless the transaction commits at a logical time.
+  Validation(Txn& txn, Epoch epoch, Version time, ExtensionCache* extensions)
+      : txn_(txn), worker_(txn.worker), epoch_(epoch), time_(time), extensions_(extensions) {}
 
   // Remote reads come last: a local conflict is found with no round trip.
   Result<void> run() {
     size_t remote = 0;
     for (Access* access : txn_.accesses) {
       if (!is_due(*access)) continue;
-      if (!txn_.is_local(*access)) {
+      if (!access->is_local()) {
         ++remote;
-      } else if (!surely_holds(*access) && !accept(*access, look_here(*access))) {
-        txn_.blame = {ConflictCause::kReadChanged, access};
-        return conflict();
+      } else if (!holds_here(*access)) {
+        return txn_.lose(ConflictCause::kReadChanged, access);
       } else {
-        txn_.interleave();
+        txn_.maybe_switch_fiber();
       }
     }
     for (const RangeRead& range : txn_.ranges) {
       if (range.confirmed) continue;
       if (!is_local(range)) {
         ++remote;
-      } else if (!accept(range, site_.owner.scan(query_for(range.table, range.partition),
-                                                 {range.from, range.to}, site_.page))) {
-        txn_.blame = {ConflictCause::kRangeChanged};
-        return conflict();
+      } else if (!accept(range,
+                         worker_.rows
+                             .scan(query_for(range.table, range.partition), {range.from, range.to})
+                             .summary)) {
+        return txn_.lose(ConflictCause::kRangeChanged);
       }
     }
-    return remote == 0 || check_remote(remote) ? Result<void>() : conflict();
+    return remote == 0 ? Result<void>() : check_remote(remote);
   }
 
  private:
-  // One remote row or range.
+  // The check of one remote row or range. The last four fields receive one-sided results.
   struct Check {
     Access* access = nullptr;
     const RangeRead* range = nullptr;
@@ -59,15 +60,13 @@ class Validation {
 
   bool extends() const { return time_ != Version{}; }
   bool is_local(const RangeRead& range) const {
-    return site_.layout[range.partition].role == Role::kPrimary;
+    return worker_.view[range.partition].role == Role::kPrimary;
   }
 
   bool is_due(const Access& access) const {
     if (!access.read || access.written() || access.confirmed) return false;
     if (!extends()) return true;
-    return access.valid_until < time_ &&
-           (txn_.is_local(access) ||
-            site_.extensions.find(access.table, access.key.hash, access.seen) < time_);
+    return access.valid_until < time_ && (access.is_local() || extensions_->find(access) < time_);
   }
 
   Version extension_for(PartitionId partition) const {
@@ -75,36 +74,30 @@ class Validation {
     return extends() && partition == kEverywhere && epoch_of(further) == epoch_ ? further : time_;
   }
 
-  Query query_for(TableId table, PartitionId partition) const {
-    Query query = txn_.query(table, partition);
+  RowQuery query_for(TableId table, PartitionId partition) const {
+    RowQuery query = txn_.query(table, partition);
     query.extend_to = extension_for(partition);
     return query;
   }
 
-  // The usual case, in the same order of steps as look_here().
-  [[gnu::always_inline]] bool surely_holds(const Access& access) const {
-    if (!access.seen.present()) return false;
-    const RowRef ref = site_.owner.ref_of(access.row);
-    if (extends()) raise_to(ref.row->rts, extension_for(access.partition));
-    return ref.row->lock.load() == 0 && ref.row->stamp() == access.seen && ref.current();
-  }
-
-  [[gnu::noinline]] RowState look_here(const Access& access) {
-    const Query query = query_for(access.table, access.partition);
+  // A row that was present is checked where it was found. If it has been freed since, or was
+  // absent, its key is looked up again.
+  [[gnu::always_inline]] bool holds_here(const Access& access) {
     if (access.seen.present()) {
-      if (const auto state =
-              site_.owner.inspect(site_.owner.ref_of(access.row), query.lock, query.extend_to))
-        return *state;
+      const auto now = worker_.rows.inspect(worker_.rows.ref_of(access.row), txn_.lock_word,
+                                            extension_for(access.partition));
+      if (now) return accept(access, *now);
     }
-    return site_.owner.check(query, access.key);
+    return accept(access,
+                  worker_.rows.check(query_for(access.table, access.partition), access.key));
   }
 
-  // A tombstone of an earlier epoch is as good as none: all of that epoch precedes this
-  // transaction.
-  bool accept(const Access& access, const RowState& now) {
+  // A key that was absent still counts as unchanged if it now has a tombstone of an earlier epoch,
+  // because all of that epoch precedes this transaction.
+  [[gnu::always_inline]] bool accept(const Access& access, const RowState& now) {
     const bool same = now.stamp == access.seen || (!access.seen.present() && !now.stamp.present() &&
                                                    now.stamp.epoch() < epoch_);
-    txn_.misjudged |= !same && access.assumed;
+    if (!same && access.assumed) txn_.speculation_failed = true;
     return same && now.locked == 0;
   }
 
@@ -112,14 +105,14 @@ class Validation {
     return now.locked == 0 && now.digest.in(epoch_) == range.digest.in(epoch_);
   }
 
-  [[gnu::noinline]] bool check_remote(size_t most) {
+  [[gnu::noinline]] Result<void> check_remote(size_t most) {
     const std::span<Access*> rows = txn_.allocate_array<Access*>(most);
     size_t count = 0;
     for (Access* access : txn_.accesses) {
-      if (!txn_.is_local(*access) && is_due(*access) && count < most) rows[count++] = access;
+      if (!access->is_local() && is_due(*access) && count < most) rows[count++] = access;
     }
     // Where NICs alone may swap the lock words, the owner's CPU alone may swap the rts words.
-    const FabricTraits& traits = site_.peers.traits();
+    const FabricTraits& traits = worker_.peers.traits();
     const bool one_sided = traits.one_sided && (traits.cpu_atomics || !extends());
     if (one_sided) locate(txn_, rows.first(count));
 
@@ -128,20 +121,24 @@ class Validation {
       Access& access = *rows[i];
       checks[i] = {
           .access = &access,
-          .owner = txn_.placement(access).primary,
+          .owner = access.placement->primary,
           .one_sided = one_sided && access.seen.present() && access.row.offset != Offset{}};
     }
     for (const RangeRead& range : txn_.ranges) {
       if (!is_local(range) && !range.confirmed)
-        checks[count++] = {.range = &range, .owner = site_.layout[range.partition].primary};
+        checks[count++] = {.range = &range, .owner = worker_.view[range.partition].primary};
     }
-    for (size_t done = 0; done < count; done += kChecksPerRound) {
-      if (!check_all(checks.subspan(done, std::min(kChecksPerRound, count - done)))) return false;
+    const size_t per_round = shrinkable(worker_.chaos, "txn.checks_per_round", kChecksPerRound);
+    for (size_t done = 0; done < count; done += per_round) {
+      TACTUS_TRY(check_all(checks.subspan(done, std::min(per_round, count - done))));
     }
-    return true;
+    return {};
   }
 
-  bool check_all(std::span<Check> checks) {
+  // A one-sided check reads, with a fence between each and the next: the epoch that the owner has
+  // entered, the lock word (after raising the rts), and the stamp. LocalRows gives the reasons for
+  // the order of the last two.
+  Result<void> check_all(std::span<Check> checks) {
     while (
         std::any_of(checks.begin(), checks.end(), [](const Check& check) { return !check.done; })) {
       for (const auto pass :
@@ -157,28 +154,27 @@ class Validation {
       txn_.round.wait();
       for (Check& check : checks) {
         if (check.done || collect(check)) continue;
-        txn_.blame = {
+        return txn_.lose(
             check.range != nullptr ? ConflictCause::kRangeChanged : ConflictCause::kReadChanged,
-            check.access};
-        return false;
+            check.access);
       }
     }
-    return true;
+    return {};
   }
 
   void ask(const Check& check) {
     if (const RangeRead* const range = check.range) {
-      ask_scan(txn_.round, check.owner, query_for(range->table, range->partition),
-               {range->from, range->to});
+      request_scan(txn_.round, check.owner, query_for(range->table, range->partition),
+                   {range->from, range->to});
     } else {
       const Access& access = *check.access;
-      ask_fetch(txn_.round, check.owner, query_for(access.table, access.partition),
-                access.key.bytes);
+      request_fetch(txn_.round, check.owner, query_for(access.table, access.partition),
+                    access.key.bytes);
     }
   }
 
   void post_epoch(Check& check) {
-    check.entered = site_.epochs.entered_by(check.owner);
+    check.entered = worker_.epochs.entered_by(check.owner);
     if (check.entered >= epoch_) return;
     txn_.round.read(check.owner, kEpochWordOffset, sizeof check.entered, &check.entered);
   }
@@ -197,13 +193,12 @@ class Validation {
     txn_.round.read(check.owner, check.access->row.offset, sizeof check.header, &check.header);
   }
 
-  // False on a conflict. Leaves the check undone if it must be made again.
+  // Returns false on a conflict. Leaves the check undone if it must be made again.
   bool collect(Check& check) {
     Reader& replies = txn_.round.replies(check.owner);
     if (check.range != nullptr) {
-      replies.sized();
       check.done = true;
-      return accept(*check.range, replies.fixed<ScanSummary>());
+      return accept(*check.range, take_page(replies).summary);
     }
     Access& access = *check.access;
     if (!check.one_sided) {
@@ -213,7 +208,7 @@ class Validation {
     }
     if (check.header.incarnation != access.row.incarnation ||
         !accept(access, {.stamp = check.header.stamp,
-                         .locked = site_.words.is_locked(check.lock, txn_.lock_word)})) {
+                         .locked = worker_.lock_words.is_locked(check.lock, txn_.lock_word)})) {
       return false;
     }
     if (check.entered < epoch_) {
@@ -222,7 +217,7 @@ class Validation {
     }
     const bool extended = check.old_rts == raw(access.row.rts) || check.old_rts >= raw(time_);
     if (extended) return finish(check, true);
-    access.row.rts = Version{check.old_rts};
+    access.row.rts = Version{check.old_rts};  // Another reader raised it first, but not far enough.
     return true;
   }
 
@@ -230,25 +225,26 @@ class Validation {
     check.done = true;
     const Access& access = *check.access;
     if (accepted && extends() && access.seen.present()) {
-      site_.extensions.remember(access.table, access.key.hash, access.seen, time_);
+      extensions_->remember(access, time_);
     }
     return accepted;
   }
 
   Txn& txn_;
-  Site& site_;
+  WorkerContext& worker_;
   Epoch epoch_;
   Version time_;
+  ExtensionCache* extensions_;
 };
 
 }  // namespace
 
 Result<void> validate_unchanged(Txn& txn, Epoch epoch) {
-  return Validation(txn, epoch, Version{}).run();
+  return Validation(txn, epoch, Version{}, nullptr).run();
 }
 
-Result<void> validate_until(Txn& txn, Version time) {
-  return Validation(txn, epoch_of(time), time).run();
+Result<void> validate_until(Txn& txn, Version time, ExtensionCache& extensions) {
+  return Validation(txn, epoch_of(time), time, &extensions).run();
 }
 
 }  // namespace tactus

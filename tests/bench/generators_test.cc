@@ -163,14 +163,14 @@ TEST(YcsbRecords, ShowAnyChangedByteAndTheWrongKey) {
   for (const char* text :
        {"fieldlength=20", "fieldlengthdistribution=uniform\nminfieldlength=16"}) {
     const ycsb::Config config = config_of(text);
-    const auto layout = ycsb::Layout::of(config);
+    const auto format = ycsb::RecordFormat::of(config);
     Random random(1);
     Buffer written;
-    ycsb::append_record(written, layout, ycsb::LengthChooser(config.field_lengths), "key", random);
+    ycsb::append_record(written, format, ycsb::LengthChooser(config.field_lengths), "key", random);
     std::string record(written.view());
     std::string scratch(record.size() + 1 + ycsb::kFieldSlack, '\0');
     const auto sound = [&](std::string_view bytes, std::string_view key) {
-      return layout.verify(bytes, hash_key(key), scratch.data()).has_value();
+      return format.verify(bytes, hash_key(key), scratch.data()).has_value();
     };
     EXPECT_TRUE(sound(record, "key"));
     EXPECT_FALSE(sound(record, "other"));
@@ -377,8 +377,8 @@ TEST(Jobs, OneOnEachWorkerMakesItsShareOfTheCallsOnItsOwnRows) {
   int working = 0;
   for (unsigned home = 0; home < kPartitions; ++home) {
     const Worker worker(home % 3);
-    const Shift shift{1s, 1001, 5, home, {}, 8, kPartitions, static_cast<PartitionId>(home)};
-    const std::string_view args[] = {bytes_of(shift), bytes_of(config)};
+    const Interval interval{1s, 1001, 5, home, {}, 8, kPartitions, static_cast<PartitionId>(home)};
+    const std::string_view args[] = {bytes_of(interval), bytes_of(config)};
     const std::unique_ptr<Job> job = make_job<transfer::Calls>(worker, args).value();
     for (JobCall call; job->next(call);) {
       ASSERT_TRUE(worker.owns(kAccountTable, pack_key(input_of<transfer::Input>(call.args).from)));
@@ -387,21 +387,21 @@ TEST(Jobs, OneOnEachWorkerMakesItsShareOfTheCallsOnItsOwnRows) {
     const std::string report = job->finish().value();
     if (report.empty()) continue;
     ++working;
-    committed += ShiftReport::decode(report)->tally.committed();
-    EXPECT_FALSE(ShiftReport::decode(report.substr(0, report.size() - 1)).ok());
+    committed += IntervalReport::decode(report)->tally.committed();
+    EXPECT_FALSE(IntervalReport::decode(report.substr(0, report.size() - 1)).ok());
   }
   EXPECT_EQ(working, 3);
   EXPECT_EQ(committed, 1001U);
 }
 
 TEST(Tally, PercentilesAreWithinOnePercent) {
-  Histogram odd, even;
+  PercentileHistogram odd, even;
   for (int us = 1; us <= 100'000; ++us) (us % 2 == 1 ? odd : even).add(us * 1us);
   odd.merge(even);
   for (const double fraction : {0.001, 0.5, 0.99, 0.999, 1.0}) {
     EXPECT_NEAR(in_ms(odd.percentile(fraction)), 100 * fraction, fraction);
   }
-  EXPECT_EQ(Histogram().percentile(0.5), 0ms);
+  EXPECT_EQ(PercentileHistogram().percentile(0.5), 0ms);
 }
 
 TEST(Tally, CountsOnlyCommitsAndFindsTheLongestGap) {
@@ -438,7 +438,7 @@ TEST(Check, StoredEffectsMustMatchTheAcknowledged) {
   EXPECT_TRUE(!passes(9) && passes(10) && !passes(11));
   run.tally.failures[ErrorCode::kUnknownOutcome].count = 2;
   EXPECT_TRUE(!passes(9) && passes(10) && passes(20) && !passes(21));
-  run.lost_shifts = 1;
+  run.lost_intervals = 1;
   EXPECT_TRUE(!passes(9) && passes(1000));
 }
 

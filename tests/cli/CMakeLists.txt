@@ -4,3 +4,4 @@ target_compile_definitions(cli_test PRIVATE TACTUS_CLI_TESTS="${CMAKE_CURRENT_SO
 tactus_python_test(cli_shell test_shell.py)
 tactus_python_test(cli_up test_up.py)
 tactus_python_test(cli_operations test_operations.py)
+tactus_python_test(cli_memory test_memory.py)

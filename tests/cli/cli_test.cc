@@ -70,7 +70,7 @@ std::string contents_of(const std::string& path) {
 
 // A line for each table and each row.
 Result<Words> decode(const std::string& bytes) {
-  const Descriptor file(memfd_create("backup", 0));
+  const FileDescriptor file(memfd_create("backup", 0));
   EXPECT_EQ(write(file.get(), bytes.data(), bytes.size()), static_cast<ssize_t>(bytes.size()));
   Words lines;
   const auto table = [&](std::string_view name, const TableOptions& options) {
@@ -187,6 +187,19 @@ TEST_F(Doctor, RdmaFailsOnlyWhenItIsNeededAndNoPortIsUsable) {
   EXPECT_EQ(usable.at(1).fact,
             "card port 2 is active on Ethernet; GIDs: 1 = 0000:0000:0000:0000:0000:ffff:c000:0201 "
             "RoCE v2");
+}
+
+TEST(DoctorOnMemory, JudgesByTheNodesBoundsAndNamesALimitThatFits) {
+  constexpr uint64_t kGiB = uint64_t{1} << 30;
+  const HostMemory container{.installed = 64 * kGiB, .control_group = 4 * kGiB, .lockable = kGiB};
+  const Finding tight = examine_memory(container, 3, kGiB + kGiB / 8);
+  EXPECT_EQ(tight.verdict, Verdict::kWarning);
+  EXPECT_NE(tight.fact.find("4.0 GiB in this control group"), std::string::npos) << tight.fact;
+  EXPECT_NE(tight.mend.find("880MiB"), std::string::npos) << tight.mend;
+  EXPECT_EQ(examine_memory(container, 3, uint64_t{880} << 20).verdict, Verdict::kOk);
+  const Settings rdma{.cluster = {.fabric = FabricKind::kRdma}};
+  EXPECT_EQ(examine_memlock(container, rdma, kGiB).verdict, Verdict::kFailure);
+  EXPECT_EQ(examine_memlock(container, rdma, kGiB / 2).verdict, Verdict::kOk);
 }
 
 }  // namespace

@@ -301,7 +301,8 @@ TEST_F(Api, BadCallsGetClearErrorsAndChangeNothing) {
   EXPECT_TRUE(fails(db_.create_table(std::string(kMaxNameBytes + 1, 't')), kTooLarge));
   for (const std::string_view builtin :
        {wire::kGet, wire::kPut, wire::kDelete, wire::kAdd, wire::kMultiGet, wire::kScan,
-        wire::kCommit, wire::kCreateTable, wire::kListTables, wire::kWalk, wire::kDigest}) {
+        wire::kCommit, wire::kCreateTable, wire::kListTables, wire::kWalk, wire::kDigest,
+        wire::kCount}) {
     EXPECT_TRUE(fails(db_.call(builtin, {"\x0a\x7f"}), kInvalidArgument, builtin));
   }
   EXPECT_TRUE(fails(db_.call(wire::kWalk, {wire::encode(wire::WalkRequest{table_}).view()}),

@@ -10,6 +10,8 @@
 #include "common/routing.h"
 #include "common/wire/builtins.h"
 #include "common/wire/calls.h"
+#include "server/node/calls/client_account.h"
+#include "server/node/service/call_batch.h"
 #include "tactus/v1/tactus.grpc.pb.h"
 #include "tests/client/scripted_cluster.h"
 
@@ -397,6 +399,37 @@ TEST_F(Dispatch, ACheckOfCopiesDoesNotWaitForANodeThatIsDown) {
   EXPECT_NE(check.error().message.find("node 1 is down"), std::string::npos);
 }
 
+TEST_F(Dispatch, ACountGoesOnFromWhereItsSnapshotEndedAndWarningsReachTheClient) {
+  cluster_.change([](v1::ClusterStatus& status) {
+    v1::Warning& warning = *status.add_warnings();
+    warning.set_kind("refusing_writes");
+    warning.set_node(2);
+    warning.set_message("full");
+  });
+  const std::vector<ClusterWarning> warnings = must(client_.status()).warnings;
+  ASSERT_EQ(warnings.size(), 1U);
+  EXPECT_EQ(std::tie(warnings[0].kind, warnings[0].node, warnings[0].message),
+            std::tuple("refusing_writes", 2U, "full"));
+
+  // Each partition has two pages, and the first request for the second finds its snapshot gone.
+  const auto script = [refused = false](Call& call) mutable {
+    wire::WalkRequest request;
+    Buffer result = wire::encode(wire::TableList{{{"t", {}}}});
+    if (call.procedure == wire::kCount && wire::decode(call.args[0], request)) {
+      const bool last = !request.resume.empty();
+      if (last && !std::exchange(refused, true))
+        return answer_error(call, ErrorCode::kTooOld, true);
+      result = wire::encode(wire::CountPage{3, last ? "" : "more", 100});
+    }
+    answer(call, std::string(result.view()));
+  };
+  cluster_.first.script(script);
+  cluster_.second.script(script);
+  const std::vector<TableStats> tables = must(client_.table_stats());
+  ASSERT_EQ(tables.size(), 1U);
+  EXPECT_EQ(std::tie(tables[0].name, tables[0].rows, tables[0].bytes), std::tuple("t", 12U, 400U));
+}
+
 // The service as a client with only the generated stubs sees it.
 struct RawStream {
   explicit RawStream(const ScriptedNode& node)
@@ -460,24 +493,86 @@ TEST(Service, StopsReadingAtEachBound) {
   }
 }
 
-TEST(Service, DropsLargeResultsThatPileUp) {
-  ScriptedNode node({.stream_reply_bytes = 25'000});
-  const RawStream raw(node);
-  raw.send(0, 5);
-  std::vector<Call*> calls;
-  for (const size_t bytes : {10'000, 10'000, 10'000, 10'000, 10}) {
-    calls.push_back(&node.take());
-    calls.back()->value.assign(bytes, 'v');
+TEST(Service, AnUnreadStreamLosesNoReplyAndStopsOnlyItself) {
+  ScriptedNode node({.stream_reply_bytes = 25'000, .node_reply_bytes = 100'000});
+  const RawStream unread(node);
+  unread.send(0, 3);
+  const std::array calls{&node.take(), &node.take(), &node.take()};
+  answer(*calls[0], std::string(kMaxValueBytes * 3, 'v'));
+  answer(*calls[1], std::string(kMaxValueBytes * 3, 'v'));
+  const RawStream other(node);
+  other.send(0);
+  Call& call = node.take();
+  EXPECT_TRUE(call.replies->has_room());
+  answer(call);
+  EXPECT_EQ(other.finish().size(), 1U);
+  answer(*calls[2], "last");
+  size_t bytes = 0;
+  for (v1::ReplyBatch batch; bytes < 6 * kMaxValueBytes && unread.stream->Read(&batch);) {
+    for (const v1::Reply& reply : batch.replies()) bytes += reply.value().size();
+    ASSERT_FALSE(batch.replies(0).has_error());
   }
-  calls[0]->owner->on_replies(calls);
-  v1::ReplyBatch batch;
-  ASSERT_TRUE(raw.stream->Read(&batch));
-  ASSERT_EQ(batch.replies_size(), 5);
-  EXPECT_EQ(batch.replies(2).value().size(), 10'000U);
-  EXPECT_EQ(batch.replies(3).error().code(), v1::Error::UNKNOWN_OUTCOME);
-  EXPECT_FALSE(batch.replies(3).settled());
-  EXPECT_EQ(batch.replies(4).value().size(), 10U);
-  raw.finish();
+  EXPECT_EQ(unread.finish(), std::set<uint64_t>{2});
+}
+
+TEST(Service, CancelsAnUnreadStreamThatFillsTheNode) {
+  ScriptedNode node({.node_reply_bytes = 100'000, .longest_unread = 1ms});
+  const RawStream unread(node);
+  const RawStream other(node);
+  other.send(0);
+  Call& waiting = node.take();
+  constexpr size_t kCalls = 32;  // Far more than gRPC and the sockets take in.
+  unread.send(0, kCalls);
+  for (size_t i = 0; i < kCalls; ++i) answer(node.take(), std::string(kMaxValueBytes * 3, 'v'));
+  const auto deadline = std::chrono::steady_clock::now() + kPatience;
+  while (!waiting.replies->has_room() && std::chrono::steady_clock::now() < deadline)
+    std::this_thread::sleep_for(1ms);
+  EXPECT_TRUE(waiting.replies->has_room());
+  EXPECT_LT(unread.finish(grpc::CANCELLED).size(), kCalls);
+  answer(waiting);
+  EXPECT_EQ(other.finish().size(), 1U);
+}
+
+TEST(Service, ReadOnlyCredentialsReleaseNoOutcomes) {
+  for (const Privilege caller : {Privilege::kReadOnly, Privilege::kReadWrite}) {
+    struct Owner final : CallOwner {
+      void on_replies(std::span<Call* const> /*calls*/) override {}
+    } owner;
+    Buffer body;
+    wire::append_call_body(body, "", std::array<std::string_view, 1>{"\x01"});
+    CallBatch batch;
+    wire::append_to_batch(batch.bytes(),
+                          {.kind = wire::CallKind::kReleaseOutcomes,
+                           .home = 0,
+                           .identity = {.client = 7, .sequence = 1}},
+                          body.view());
+    ASSERT_TRUE(batch.parse_batch(owner, {}).ok());
+    batch.restrict_to(caller);
+    EXPECT_EQ(batch.calls().front().error.has_value(), caller == Privilege::kReadOnly);
+  }
+}
+
+TEST(Release, AClosingClientKeepsTheSlotOfACopyThatWasNeverAnswered) {
+  ScriptedCluster cluster;
+  std::vector<std::string> released;
+  Call* straggler = nullptr;
+  {
+    Client client = cluster.connect();
+    auto answered = start_call(client, {.home = Home::of_partition(0)});
+    Call& first = cluster.first.take();
+    auto lost = start_call(client, {.home = Home::of_partition(0), .timeout = 500ms});
+    straggler = &cluster.first.take();
+    answer(first);
+    EXPECT_TRUE(answered.get().ok());
+    EXPECT_FALSE(lost.get().ok());
+    cluster.first.script([&](Call& call) {
+      if (call.kind == CallKind::kReleaseOutcomes) released.emplace_back(call.args.front());
+      answer(call);
+    });
+  }
+  EXPECT_EQ(straggler->identity.slot, 1U);
+  EXPECT_EQ(released, std::vector{std::string(1, '\0')});
+  answer(*straggler);
 }
 
 TEST(Service, RefusesSingleCallsAndStreamsBeyondItsBounds) {

@@ -99,7 +99,7 @@ plugins = ["mine.so"]
 )"s + kDaemons);
   ASSERT_TRUE(settings.ok()) << settings.error().message;
   EXPECT_EQ(settings->cluster.protocol, ProtocolKind::kDrtm);
-  EXPECT_EQ(memory_limit_in_force(settings->cluster), 256U << 20);
+  EXPECT_EQ(settings->cluster.memory_limit, 256U << 20);
   EXPECT_EQ(settings->cluster.lease, 500us);
   EXPECT_FALSE(settings->cluster.rtm);
   EXPECT_EQ(settings->cluster.plugins, std::vector<std::string>{"/etc/t/mine.so"});

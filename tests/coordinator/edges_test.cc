@@ -12,11 +12,11 @@
 #include <thread>
 
 #include "common/log.h"
-#include "server/control/control_server.h"
-#include "server/control/coordinator_link.h"
-#include "server/control/etcd_client.h"
-#include "server/control/etcd_metadata.h"
-#include "server/control/rocks_metadata.h"
+#include "server/coordinator/metadata/etcd_client.h"
+#include "server/coordinator/metadata/etcd_metadata.h"
+#include "server/coordinator/metadata/rocks_metadata.h"
+#include "server/coordinator/service/control_server.h"
+#include "server/node/link/coordinator_link.h"
 #include "tactus/control/control.pb.h"
 
 namespace tactus {

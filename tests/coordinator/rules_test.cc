@@ -22,16 +22,16 @@ Nodes first_nodes(size_t count) {
 }
 
 // View 2 runs from epoch 100; view 1 was cut at 5.
-Record running_record(size_t nodes, unsigned partitions, unsigned replicas) {
-  Record record{.cluster_id = "c",
-                .agreed = {{"protocol", "drtm"}},
-                .view = ViewNumber{2},
-                .members = first_nodes(nodes),
-                .cuts = {{Epoch{0}, Epoch{1}}, {Epoch{5}, Epoch{100}}},
-                .ceiling = Epoch{200},
-                .started_view = ViewNumber{2},
-                .started_cut = Epoch{5}};
-  record.layout = even_plan(record.members, partitions, replicas).layout;
+ClusterRecord running_record(size_t nodes, unsigned partitions, unsigned replicas) {
+  ClusterRecord record{.cluster_id = "c",
+                       .agreed = {{"protocol", "drtm"}},
+                       .view = ViewNumber{2},
+                       .members = first_nodes(nodes),
+                       .cuts = {{Epoch{0}, Epoch{1}}, {Epoch{5}, Epoch{100}}},
+                       .ceiling = Epoch{200},
+                       .started_view = ViewNumber{2},
+                       .started_cut = Epoch{5}};
+  record.placement = even_plan(record.members, partitions, replicas).placement;
   for (const NodeId node : record.members) record.roster[node].disk_id = raw(node);
   return record;
 }
@@ -41,26 +41,26 @@ Record running_record(size_t nodes, unsigned partitions, unsigned replicas) {
 Epoch written(size_t index) { return Epoch{index == 0 ? 5 : 99 + 2 * index}; }
 
 struct Crash {
-  Reports reports;
+  FreezeReports reports;
   Nodes present;
   std::map<NodeId, size_t> holds;  // For nodes with their own folder, from this view.
   size_t acknowledged = 0;
   Nodes intact;  // Present, and with all that they ever synced.
 };
 
-Crash random_crash(const Record& record, Random& random) {
+Crash random_crash(const ClusterRecord& record, Random& random) {
   Crash crash{.acknowledged = random.below(5)};
-  const bool witnesses = random.chance(0.5);
+  const bool some_continuous = random.chance(0.5);
   for (const NodeId node : record.members) {
     if (random.chance(0.2)) continue;
     size_t prepared = crash.acknowledged + random.below(2);
-    Report report{.disk_id = raw(node), .stored_view = record.view};
+    FreezeReport report{.disk_id = raw(node), .stored_view = record.view};
     const uint64_t fate = random.below(10);
     if (fate == 0) prepared = random.below(prepared + 1);
     if (fate == 1) report.disk_id = 99;
     if (fate == 2) report.stored_view = ViewNumber{random.below(2)};
     if (fate > 2) crash.intact.push_back(node);
-    if (fate > 5 && witnesses) report.started_view = record.view;
+    if (fate > 5 && some_continuous) report.started_view = record.view;
     if (fate == 1 || fate == 2) {
       prepared = 0;
     } else {
@@ -75,32 +75,34 @@ Crash random_crash(const Record& record, Random& random) {
   return crash;
 }
 
-bool covers(const Layout& layout, const Nodes& nodes) {
-  return std::ranges::all_of(layout, [&](const Copies& copies) {
+bool covers(const PartitionMap& placement, const Nodes& nodes) {
+  return std::ranges::all_of(placement, [&](const Copies& copies) {
     return std::ranges::any_of(copies.complete, [&](NodeId node) { return has(nodes, node); });
   });
 }
 
-void check_against_model(const Record& record, const Crash& crash, const Verdict& verdict) {
+void check_against_model(const ClusterRecord& record, const Crash& crash,
+                         const CutDecision& decision) {
   // Only if some partition has no intact copy and nobody knows better can anything be lost.
-  if (covers(record.layout, crash.intact)) {
-    ASSERT_GE(verdict.cut, written(crash.acknowledged));
+  if (covers(record.placement, crash.intact)) {
+    ASSERT_GE(decision.cut, written(crash.acknowledged));
   }
-  ASSERT_GE(verdict.cut, record.last_cut());
-  ASSERT_TRUE(verdict.cut == written(0) || (verdict.cut > Epoch{100} && raw(verdict.cut) % 2 == 1));
+  ASSERT_GE(decision.cut, record.last_cut());
+  ASSERT_TRUE(decision.cut == written(0) ||
+              (decision.cut > Epoch{100} && raw(decision.cut) % 2 == 1));
   for (const auto& [node, report] : crash.reports) {
-    ASSERT_GE(verdict.cut, report.committed);
+    ASSERT_GE(decision.cut, report.committed);
     if (report.started_view == record.view) {
-      ASSERT_GE(written(crash.holds.at(node)), verdict.cut) << "a running node has to rebuild";
+      ASSERT_GE(written(crash.holds.at(node)), decision.cut) << "a running node has to rebuild";
     }
   }
-  for (size_t partition = 0; partition < record.layout.size(); ++partition) {
-    Nodes expected = record.layout[partition].complete;
+  for (size_t partition = 0; partition < record.placement.size(); ++partition) {
+    Nodes expected = record.placement[partition].complete;
     std::erase_if(expected, [&](NodeId node) {
-      return !crash.holds.contains(node) || written(crash.holds.at(node)) < verdict.cut;
+      return !crash.holds.contains(node) || written(crash.holds.at(node)) < decision.cut;
     });
     ASSERT_FALSE(expected.empty());
-    ASSERT_EQ(verdict.layout[partition].complete, expected);
+    ASSERT_EQ(decision.placement[partition].complete, expected);
   }
 }
 
@@ -111,39 +113,40 @@ TEST(Cut, CoversWhatWasAcknowledgedAndKeepsExactlyTheCopiesThatHoldIt) {
     SCOPED_TRACE(seed);
     Random random(seed);
     const size_t nodes = random.between(1, 5);
-    const Record record = running_record(nodes, random.between(1, 8), random.between(1, nodes));
+    const ClusterRecord record =
+        running_record(nodes, random.between(1, 8), random.between(1, nodes));
     const Crash crash = random_crash(record, random);
-    const Verdict verdict = decide_cut(record, crash.reports, crash.present, {});
-    if (verdict.missing.empty()) {
+    const CutDecision decision = decide_cut(record, crash.reports, crash.present, {});
+    if (decision.missing.empty()) {
       ++decided;
-      check_against_model(record, crash, verdict);
+      check_against_model(record, crash, decision);
     } else {
       ++refused;
-      EXPECT_FALSE(covers(record.layout, crash.intact));
+      EXPECT_FALSE(covers(record.placement, crash.intact));
     }
   }
   EXPECT_GT(decided, 5000);
   EXPECT_GT(refused, 2000);
 }
 
-Report restarted(NodeId node, uint64_t prepared, uint64_t stored_view = 2) {
+FreezeReport restarted(NodeId node, uint64_t prepared, uint64_t stored_view = 2) {
   return {
       .disk_id = raw(node), .prepared = Epoch{prepared}, .stored_view = ViewNumber{stored_view}};
 }
 
 TEST(Cut, ACommitThatTheCoordinatorSawExposesAnOldDisk) {
-  const Record record = running_record(2, 2, 1);
-  const Reports reports = {{NodeId{1}, restarted(NodeId{1}, 103)},
-                           {NodeId{2}, restarted(NodeId{2}, 101)}};
+  const ClusterRecord record = running_record(2, 2, 1);
+  const FreezeReports reports = {{NodeId{1}, restarted(NodeId{1}, 103)},
+                                 {NodeId{2}, restarted(NodeId{2}, 101)}};
   EXPECT_EQ(decide_cut(record, reports, record.members, Epoch{102}).cut, Epoch{101});
   EXPECT_EQ(decide_cut(record, reports, record.members, Epoch{103}).missing,
             std::vector<size_t>{1});
 }
 
 TEST(Cut, AFolderThatMayPredateItsRebuildDoesNotCount) {
-  Record record = running_record(2, 1, 2);
+  ClusterRecord record = running_record(2, 1, 2);
   record.view = ViewNumber{3};
-  record.layout[0].fresh = {NodeId{2}};
+  record.placement[0].fresh = {NodeId{2}};
   const Nodes second = {NodeId{2}};
   EXPECT_EQ(decide_cut(record, {{NodeId{2}, restarted(NodeId{2}, 5, 2)}}, second, {}).missing,
             std::vector<size_t>{0});
@@ -152,7 +155,7 @@ TEST(Cut, AFolderThatMayPredateItsRebuildDoesNotCount) {
 }
 
 TEST(Cut, ViewsWithoutWritesDoNotLengthenTheList) {
-  const Record record = running_record(1, 1, 1);
+  const ClusterRecord record = running_record(1, 1, 1);
   EXPECT_EQ(cuts_after(record, Epoch{5}),
             (std::vector<Cut>{{Epoch{0}, Epoch{1}}, {Epoch{5}, Epoch{200}}}));
   EXPECT_EQ(cuts_after(record, Epoch{101}).size(), 3);
@@ -162,7 +165,7 @@ TEST(Placement, IsEvenAndSpreadsEachNodesBackups) {
   const Plan plan = even_plan(first_nodes(4), 12, 2);
   std::set<Nodes> pairs;
   for (size_t partition = 0; partition < 12; ++partition) {
-    const Nodes& holders = plan.layout[partition].complete;
+    const Nodes& holders = plan.placement[partition].complete;
     ASSERT_EQ(holders.size(), 2);
     EXPECT_EQ(raw(holders[0]), partition % 4 + 1);
     EXPECT_NE(holders[0], holders[1]);
@@ -172,14 +175,14 @@ TEST(Placement, IsEvenAndSpreadsEachNodesBackups) {
 }
 
 // Takes steps until the plan is final. Every rebuild succeeds.
-Plan settle(Layout held, const Census& census) {
-  const size_t needed = std::min<size_t>(census.replicas, census.roster.size());
+Plan settle(PartitionMap held, const PlacementInput& input) {
+  const size_t needed = std::min<size_t>(input.replicas, input.roster.size());
   for (int step = 0; step < 4; ++step) {
-    Plan plan = next_plan(held, census);
+    Plan plan = next_plan(held, input);
     const bool proven = std::ranges::all_of(held, &Nodes::empty, &Copies::fresh);
-    if (proven && plan.layout == held) return plan;
+    if (proven && plan.placement == held) return plan;
     for (size_t partition = 0; partition < held.size(); ++partition) {
-      Copies& copies = plan.layout[partition];
+      Copies& copies = plan.placement[partition];
       const Copies& before = held[partition];
       const size_t trusted = before.complete.size() - before.fresh.size();
       EXPECT_GE(copies.complete.size() - copies.fresh.size(), std::min(trusted, needed));
@@ -187,7 +190,7 @@ Plan settle(Layout held, const Census& census) {
       copies.fresh = std::exchange(copies.rebuilding, {});
       copies.complete.insert(copies.complete.end(), copies.fresh.begin(), copies.fresh.end());
     }
-    held = std::move(plan.layout);
+    held = std::move(plan.placement);
   }
   ADD_FAILURE() << "the placement does not settle";
   return {};
@@ -201,19 +204,19 @@ TEST(Placement, ReplacesLostCopiesAndReturnsToTheEvenOne) {
     const auto partitions = static_cast<unsigned>(random.between(1, 20));
     const auto replicas = static_cast<unsigned>(random.between(2, 3));
     const auto lost = static_cast<NodeId>(random.between(1, all.size()));
-    Layout held = even_plan(all, partitions, replicas).layout;
+    PartitionMap held = even_plan(all, partitions, replicas).placement;
     for (Copies& copies : held) std::erase(copies.complete, lost);
     Nodes rest = all;
     std::erase(rest, lost);
 
-    const Plan patient = next_plan(held, {replicas, all, rest, {lost}});
-    for (const Copies& copies : patient.layout) EXPECT_TRUE(copies.rebuilding.empty());
-    held = settle(held, {replicas, all, rest}).layout;
+    const Plan waiting = next_plan(held, {replicas, all, rest, {lost}});
+    for (const Copies& copies : waiting.placement) EXPECT_TRUE(copies.rebuilding.empty());
+    held = settle(held, {replicas, all, rest}).placement;
     for (size_t partition = 0; partition < partitions; ++partition) {
       EXPECT_EQ(held.at(partition).complete.size(), std::min<size_t>(replicas, rest.size()));
     }
-    held = settle(held, {replicas, all, all}).layout;
-    EXPECT_EQ(held, even_plan(all, partitions, replicas).layout);
+    held = settle(held, {replicas, all, all}).placement;
+    EXPECT_EQ(held, even_plan(all, partitions, replicas).placement);
     EXPECT_EQ(settle(held, {2, rest, all}), even_plan(rest, partitions, 2));
   }
 }
@@ -284,11 +287,11 @@ TEST(ClockSync, MeasuresDriftAndOutlastsASlowProbe) {
   EXPECT_LE(std::chrono::abs(sync.bound()->offset - offset), sync.bound()->error);
 }
 
-TEST(Record, SurvivesEncodingAndShowsAnyDamage) {
-  Record record = running_record(3, 4, 2);
+TEST(ClusterRecord, SurvivesEncodingAndShowsAnyDamage) {
+  ClusterRecord record = running_record(3, 4, 2);
   record.roster[NodeId{2}].removing = true;
-  record.layout[1].rebuilding = {NodeId{1}};
-  record.layout[2].fresh = {NodeId{3}};
+  record.placement[1].rebuilding = {NodeId{1}};
+  record.placement[2].fresh = {NodeId{3}};
   const std::string bytes = encode(record);
   EXPECT_EQ(decode_record(bytes).value(), record);
   for (size_t at = 1; at < bytes.size(); ++at) {

@@ -1,7 +1,7 @@
 // The whole coordinator against scripted nodes, which check every view that they are given.
 #include <gtest/gtest.h>
 
-#include "server/coordinator/leader.h"
+#include "server/coordinator/cluster_record.h"
 #include "tests/coordinator/scripted_cluster.h"
 
 namespace tactus {
@@ -77,6 +77,57 @@ class Memory : public Quiet {
   std::map<uint32_t, uint64_t> sizes;
   ScriptedCluster cluster{3, 2};
 };
+
+TEST_F(Scenario, ANodeThatAsksGetsANewViewWithTheSamePlacementAndLosesNothing) {
+  const control::View before = cluster.nodes[1]->view();
+  const unsigned rebuilds = cluster.truth.rebuilds;
+  ScriptedNode& asker = *cluster.nodes[2];
+  asker.wants_new_view = true;
+  ASSERT_TRUE(cluster.run_until([&] { return asker.view().number() > before.number(); }, 1500ms));
+  asker.wants_new_view = false;
+  cluster.run_for(5s);
+  const control::View& after = cluster.nodes[1]->view();
+  EXPECT_EQ(after.number(), before.number() + 1);
+  EXPECT_TRUE(std::ranges::equal(after.members(), before.members()));
+  for (int partition = 0; partition < before.partitions_size(); ++partition) {
+    EXPECT_EQ(after.partitions(partition).DebugString(),
+              before.partitions(partition).DebugString());
+  }
+  EXPECT_EQ(cluster.truth.rebuilds, rebuilds);
+  EXPECT_EQ(cluster.truth.aborted, EpochSet());
+  EXPECT_TRUE(cluster.status().healthy());
+  EXPECT_TRUE(cluster.commits_within(100ms));
+}
+
+TEST_F(Scenario, NodesThatNeverStopAskingGetAViewASecondAndARebuildStillEnds) {
+  const uint64_t first = cluster.status().view();
+  for (const uint32_t id : {1, 2}) cluster.nodes[id]->wants_new_view = true;
+  cluster.run_for(10s);
+  EXPECT_GE(cluster.status().view(), first + 7);
+  EXPECT_LE(cluster.status().view(), first + 10);
+  EXPECT_EQ(cluster.truth.aborted, EpochSet());
+  cluster.nodes.erase(3);
+  cluster.run_for(10s);
+  EXPECT_TRUE(all_have_a_backup(cluster.status()));
+  cluster.start_node(3);
+  EXPECT_TRUE(cluster.becomes_healthy());
+}
+
+TEST_F(Scenario, ANodeThatRefusesWritesIsAWarningInAHealthyCluster) {
+  EXPECT_EQ(cluster.status().warnings_size(), 0);
+  cluster.nodes[2]->refusal_cause = "its rows fill memory_limit";
+  cluster.run_for(300ms);
+  const v1::ClusterStatus status = cluster.status();
+  EXPECT_TRUE(status.healthy());
+  ASSERT_EQ(status.warnings_size(), 1);
+  EXPECT_EQ(status.warnings(0).kind(), "refusing_writes");
+  EXPECT_EQ(status.warnings(0).node(), 2U);
+  EXPECT_PRED2(mentions, status.warnings(0).message(),
+               "node 2 refuses writes: its rows fill memory_limit; delete rows");
+  cluster.nodes[2]->refusal_cause.clear();
+  cluster.run_for(300ms);
+  EXPECT_EQ(cluster.status().warnings_size(), 0);
+}
 
 TEST_F(Memory, LostCopiesAreRebuiltAsFarAsTheyFitAndTheRestOnceThereIsRoom) {
   start(85);
@@ -175,6 +226,27 @@ TEST_F(Quiet, ALoneMemberHasItsCeilingRaisedInGoodTime) {
   cluster.start_coordinator();
   ASSERT_TRUE(cluster.becomes_healthy());
   EXPECT_EQ(cluster.nodes[1]->view().cuts().rbegin()->next(), raised);
+}
+
+TEST_F(Quiet, TheCeilingIsRaisedBetweenHeartbeatsIfEpochsAreThatFast) {
+  static constexpr uint64_t kHeadroom = 8;
+  struct LittleHeadroom final : Chaos {
+    bool strikes(Rarity /*rarity*/) override { return false; }
+    bool models_rtm() const override { return false; }
+    uint64_t limit(const char* name, uint64_t usual) override {
+      return std::string_view(name) == "coordinator.epoch_headroom" ? kHeadroom : usual;
+    }
+  } chaos;
+  ScriptedCluster cluster(5, 2);
+  cluster.chaos = &chaos;
+  cluster.write_every = 1ms;
+  cluster.start_all();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  const size_t before = cluster.truth.acknowledged.size();
+  cluster.run_for(cluster.settings.cluster.heartbeat);
+  EXPECT_GT(cluster.truth.acknowledged.size() - before, 2 * kHeadroom);
+  for (const auto& [id, node] : cluster.nodes)
+    EXPECT_LT(*cluster.truth.acknowledged.rbegin(), node->ceiling());
 }
 
 TEST_F(Scenario, MembersThatCommitAmongThemselvesAreFollowedAndHaveTheirCeilingRaised) {
@@ -301,6 +373,12 @@ TEST_F(Scenario, PlannedChangesAbortNoEpoch) {
   cluster.start_node(1);
   EXPECT_TRUE(cluster.becomes_healthy());
   EXPECT_EQ(cluster.truth.aborted, EpochSet());
+}
+
+// A drain that the members never finish is given up after 200 ms.
+TEST_F(Scenario, ADrainEndsAsSoonAsEveryMemberHasDrained) {
+  cluster.nodes[1]->leaving = true;
+  EXPECT_TRUE(cluster.run_until([&] { return cluster.exits.contains(1); }, 180ms));
 }
 
 TEST_F(Scenario, NodesThatAllLeaveComeBackComplete) {

@@ -8,8 +8,8 @@
 #include "server/coordinator/coordinator.h"
 #include "tactus/v1/admin.pb.h"
 #include "tests/coordinator/scripted_node.h"
-#include "tests/coordinator/sim_control_network.h"
-#include "tests/coordinator/sim_metadata.h"
+#include "tests/sim/models/sim_control_network.h"
+#include "tests/sim/models/sim_metadata.h"
 
 namespace tactus {
 
@@ -51,7 +51,8 @@ class ScriptedCluster final : public Clock {
     process.channel = network.make_channel(index);
     process.store = metadata.open(index);
     process.actor = std::make_unique<Coordinator>(
-        settings, CoordinatorEnvironment{*this, *process.channel, *process.store, random.next()});
+        settings,
+        CoordinatorEnvironment{*this, *process.channel, *process.store, random.next(), chaos});
   }
 
   // Whatever is not running, and resumes whatever is paused.
@@ -103,6 +104,7 @@ class ScriptedCluster final : public Clock {
 
   Random random;
   Settings settings;
+  Chaos* chaos = nullptr;
   SimControlNetwork network;
   SimMetadata metadata;
   GroundTruth truth;

@@ -73,6 +73,7 @@ void ScriptedNode::on_ping(const control::Ping& ping) {
   pong.set_ping_sent_ns(ping.sent_ns());
   pong.set_node_ns(clock_.now().time_since_epoch().count());
   pong.set_leaving(leaving);
+  pong.set_refusal_cause(refusal_cause);
   for (const auto& [partition, epochs] : disk_.copies) {
     if (ping.wants_sizes())
       (*pong.mutable_partition_bytes())[partition] = partition_bytes[partition];
@@ -82,6 +83,7 @@ void ScriptedNode::on_ping(const control::Ping& ping) {
     pong.set_committed(committed_);
     pong.set_wanted(wanted_ > committed_ ? wanted_ : 0);
     pong.set_rebuilt(rebuilding_.empty());
+    pong.set_wants_new_view(wants_new_view);
     for (const uint32_t peer : view_.members()) {
       if (truth_.broken_paths.contains(std::minmax(id_, peer))) pong.add_unreachable(peer);
     }

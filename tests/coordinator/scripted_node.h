@@ -10,7 +10,7 @@
 #include <string>
 
 #include "common/clock.h"
-#include "server/control/coordinator_link.h"
+#include "server/node/link/coordinator_link.h"
 #include "tactus/control/control.pb.h"
 
 namespace tactus {
@@ -53,7 +53,9 @@ class ScriptedNode {
   std::map<uint32_t, uint64_t> partition_bytes;  // Reported, when asked, for those that it holds.
   bool paused = false;
   bool leaving = false;
-  bool disk_hangs = false;  // It answers only Pings.
+  bool wants_new_view = false;
+  std::string refusal_cause;  // Of writes.
+  bool disk_hangs = false;    // It answers only Pings.
   bool dismissed = false;
   std::optional<std::string> refusal;
 

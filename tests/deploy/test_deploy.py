@@ -3,10 +3,12 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import signal
 import subprocess
 import tempfile
+import tomllib
 import unittest
 from pathlib import Path
 
@@ -151,6 +153,24 @@ class Playbook(unittest.TestCase):
         self.assertEqual(ran.returncode, 2, ran.stdout + ran.stderr)
         self.assertIn("only one of cluster.toml and the inventory names 198.51.100.3, 198.51.100.9",
                       ran.stdout)
+
+    def test_it_needs_downtime_for_just_the_settings_that_nodes_must_share(self) -> None:
+        filters = runpy.run_path(str(ROOT / "deploy/ansible/filter_plugins/tactus.py"))
+        agreed = filters["FilterModule"]().filters()["tactus_agreed"]
+        example = tomllib.loads(subprocess.check_output(
+            [BIN / "tactus", "config", "check", ROOT / "deploy/cluster.toml"], text=True))
+        for before, change, downtime in (
+                ({}, {"protocol": "2pl"}, True),
+                ({}, {"cache": "page"}, True),
+                ({"cache": "page"}, {"cache": "record"}, True),
+                ({"cache": "retained"}, {"cache_lease": "1s"}, True),
+                ({"fabric": "rdma"}, {"rdma_atomics": "nic"}, True),
+                ({"cache": "page"}, {"cache_lease": "1s", "cache_size": "1GiB"}, False),
+                ({"fabric": "rdma"}, {"rdma_atomics": "owner"}, False),
+                ({}, {"rdma_atomics": "nic", "epoch_max": "1ms"}, False)):
+            with self.subTest(before=before, change=change):
+                old = example | before
+                self.assertEqual(agreed(old) != agreed(old | change), downtime)
 
 
 if __name__ == "__main__":

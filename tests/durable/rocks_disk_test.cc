@@ -155,8 +155,8 @@ TEST_F(RocksDisk, RefusesAPathThatCannotBeWritten) {
 TEST_F(RocksDisk, RefusesANewerFolderBeforeTouchingIt) {
   write_history();
   Buffer marker;
-  durable::start(marker, durable::Kind::kMarker, durable::kFormatVersion + 1);
-  write_file(path_ + "/TACTUS", durable::seal(marker));
+  durable::begin_structure(marker, durable::Kind::kMarker, durable::kFormatVersion + 1);
+  write_file(path_ + "/TACTUS", durable::finish_structure(marker));
   const std::vector<fs::path> before = files_under(path_);
   EXPECT_TRUE(fails_with(open_rocks_disk(path_), ErrorCode::kInvalidArgument, "newer Tactus"));
   EXPECT_EQ(files_under(path_), before);

@@ -2,8 +2,8 @@
 #include <thread>
 
 #include "server/durable/rocks_disk.h"
-#include "tests/durable/sim_disk.h"
 #include "tests/durable/support.h"
+#include "tests/sim/models/sim_disk.h"
 
 namespace tactus {
 namespace {
@@ -151,8 +151,8 @@ TEST_P(EitherDisk, ACheckpointRecordsTheLaterEpochsThatItHoldsAsCommitted) {
 
 TEST_P(EitherDisk, RefusesANewerFormat) {
   Buffer head;
-  durable::start(head, durable::Kind::kHead, durable::kFormatVersion + 1);
-  ASSERT_OK(disk().append_entry(durable::seal(head), {}));
+  durable::begin_structure(head, durable::Kind::kHead, durable::kFormatVersion + 1);
+  ASSERT_OK(disk().append_entry(durable::finish_structure(head), {}));
   EXPECT_TRUE(fails_with(recover(disk()), ErrorCode::kInvalidArgument, "newer Tactus"));
 }
 

@@ -33,7 +33,7 @@ class Evictions final : public Chaos {
 };
 
 struct Copy {
-  explicit Copy(Chaos* chaos = nullptr) : history(host_clock(), std::chrono::hours(1), chaos) {}
+  explicit Copy(Chaos* chaos = nullptr) : versions(host_clock(), std::chrono::hours(1), chaos) {}
 
   Result<void> apply(const std::vector<std::string>& records, Epoch epoch) {
     std::vector<WriteRecord> early;
@@ -43,7 +43,7 @@ struct Copy {
 
   Rows rows_at(Epoch snapshot) {
     Rows rows;
-    RowReader reader(*arena, history);
+    RowReader reader(*arena, versions);
     std::array<RowRef, 256> found;
     for (WalkCursor cursor; !cursor.done;) {
       const size_t count = store.index(kTable, kPartition).walk(cursor, found);
@@ -57,8 +57,8 @@ struct Copy {
 
   std::unique_ptr<Arena> arena = Arena::create({.limit_bytes = 64 << 20}).value();
   Store store{*arena};
-  History history;
-  RowWriter writer{store, history};
+  VersionStore versions;
+  RowWriter writer{store, versions};
   Applier applier{writer, /*undoable=*/true};
 };
 
@@ -146,7 +146,7 @@ TEST(Applier, AnOperationWhosePredecessorIsMissingIsDamage) {
   EXPECT_EQ(Copy().apply({encoded(patch, Epoch{1})}, Epoch{1}).error().code, ErrorCode::kCorrupt);
 }
 
-TEST(History, ShuffledEpochsGiveThePrimarysRowsAtEverySnapshotAndAfterRollback) {
+TEST(VersionStore, ShuffledEpochsGiveThePrimarysRowsAtEverySnapshotAndAfterRollback) {
   for (uint64_t seed = 0; seed < 60; ++seed) {
     SCOPED_TRACE(seed);
     Evictions chaos(seed);
@@ -158,23 +158,24 @@ TEST(History, ShuffledEpochsGiveThePrimarysRowsAtEverySnapshotAndAfterRollback) 
       ASSERT_TRUE(copy.apply(primary.run_epoch(epoch), Epoch{epoch}).ok());
       ASSERT_EQ(copy.rows_at(kLatest), primary.rows);
       if (random.chance(0.3)) {
-        ASSERT_TRUE(copy.history.pin(Epoch{epoch}));
+        ASSERT_TRUE(copy.versions.pin(Epoch{epoch}));
         pinned[Epoch{epoch}] = primary.rows;
       }
       if (!pinned.empty() && random.chance(0.2)) {
-        copy.history.unpin(
+        copy.versions.unpin(
             pinned.extract(std::next(pinned.begin(), static_cast<int>(random.below(pinned.size()))))
                 .key());
       }
-      copy.history.retire(Epoch{epoch});
-      ASSERT_LE(copy.history.horizon(), pinned.empty() ? Epoch{epoch} : pinned.begin()->first);
+      copy.versions.retire(Epoch{epoch});
+      ASSERT_LE(copy.versions.horizon(), pinned.empty() ? Epoch{epoch} : pinned.begin()->first);
       for (const auto& [snapshot, rows] : pinned) ASSERT_EQ(copy.rows_at(snapshot), rows);
     }
     const Rows committed = primary.rows;
     for (const uint64_t epoch : {31, 32})
       ASSERT_TRUE(copy.apply(primary.run_epoch(epoch), Epoch{epoch}).ok());
-    copy.history.roll_back([](Epoch epoch) { return epoch > Epoch{30}; },
-                           [&](const Image& image) { copy.writer.restore(image); }, Epoch{99});
+    copy.versions.roll_back([](Epoch epoch) { return epoch > Epoch{30}; },
+                            [&](const BeforeImage& image) { copy.writer.restore(image); },
+                            Epoch{99});
     ASSERT_EQ(copy.rows_at(kLatest), committed);
   }
 }
@@ -187,9 +188,9 @@ TEST(SnapshotWalk, KeepsNoImagesAndWithTheLaterEpochsMakesACopy) {
     Primary primary(seed);
     for (uint64_t epoch = 1; epoch <= raw(kBase); ++epoch)
       ASSERT_TRUE(source.apply(primary.run_epoch(epoch), Epoch{epoch}).ok());
-    ASSERT_TRUE(source.history.hold_horizon(kBase));
+    ASSERT_TRUE(source.versions.hold_horizon(kBase));
 
-    SnapshotWalk walk(source.store, source.history, {&kPartition, 1}, kBase, LaterRows::kCopy);
+    SnapshotWalk walk(source.store, source.versions, {&kPartition, 1}, kBase, LaterRows::kCopy);
     Buffer chunks;
     std::map<Epoch, std::vector<std::string>> log;
     for (Epoch epoch = next(kBase); !walk.done(); epoch = next(epoch)) {
@@ -198,33 +199,33 @@ TEST(SnapshotWalk, KeepsNoImagesAndWithTheLaterEpochsMakesACopy) {
       walk.append_chunk(chunks, 1);
       for (Reader in(chunks.view()); !in.empty();)
         ASSERT_LT(epoch_of(decode_record(in, Epoch{}).version), epoch) << "it has not committed";
-      source.history.retire(epoch);
-      ASSERT_FALSE(source.history.pin(previous(epoch))) << "its images are still there";
-      ASSERT_EQ(source.history.horizon(), kBase);
+      source.versions.retire(epoch);
+      ASSERT_FALSE(source.versions.pin(previous(epoch))) << "its images are still there";
+      ASSERT_EQ(source.versions.horizon(), kBase);
     }
 
     Copy restored;
     ASSERT_TRUE(restored.apply({std::string(chunks.view())}, Epoch{}).ok());
     for (const auto& [epoch, records] : log) ASSERT_TRUE(restored.apply(records, epoch).ok());
     ASSERT_EQ(restored.rows_at(kLatest), primary.rows);
-    source.history.release_horizon(kBase);
-    source.history.retire(log.rbegin()->first);
-    ASSERT_EQ(source.history.horizon(), log.rbegin()->first);
+    source.versions.release_horizon(kBase);
+    source.versions.retire(log.rbegin()->first);
+    ASSERT_EQ(source.versions.horizon(), log.rbegin()->first);
   }
 }
 
-TEST(History, ASnapshotStaysTheSameBesideAWriter) {
+TEST(VersionStore, ASnapshotStaysTheSameBesideAWriter) {
   Evictions chaos(1);
   Copy copy(&chaos);
   Primary primary(1);
   ASSERT_TRUE(copy.apply(primary.run_epoch(1), Epoch{1}).ok());
-  ASSERT_TRUE(copy.history.pin(Epoch{1}));
+  ASSERT_TRUE(copy.versions.pin(Epoch{1}));
   const Rows first = primary.rows;
   std::atomic<bool> done = false;
   std::thread writer([&] {
     for (uint64_t epoch = 2; epoch < 1000; ++epoch) {
       EXPECT_TRUE(copy.apply(primary.run_epoch(epoch), Epoch{epoch}).ok());
-      copy.history.retire(Epoch{epoch});
+      copy.versions.retire(Epoch{epoch});
     }
     done = true;
   });
@@ -234,26 +235,26 @@ TEST(History, ASnapshotStaysTheSameBesideAWriter) {
   EXPECT_TRUE(same);
 }
 
-TEST(History, AClosedSnapshotIsUnreadableAtOnceButKeptUntilItsClosingCommits) {
+TEST(VersionStore, AClosedSnapshotIsUnreadableAtOnceButKeptUntilItsClosingCommits) {
   Copy copy;
-  copy.history.open_snapshot(Epoch{4});
-  EXPECT_TRUE(copy.history.is_readable(Epoch{4}));
-  copy.history.close_snapshot(Epoch{4}, Epoch{7});
-  EXPECT_FALSE(copy.history.is_readable(Epoch{4}));
-  copy.history.retire(Epoch{6});
-  EXPECT_EQ(copy.history.horizon(), Epoch{4});
-  copy.history.retire(Epoch{7});
-  EXPECT_EQ(copy.history.horizon(), Epoch{7});
-  EXPECT_FALSE(copy.history.pin(Epoch{4}));
+  copy.versions.open_snapshot(Epoch{4});
+  EXPECT_TRUE(copy.versions.is_readable(Epoch{4}));
+  copy.versions.close_snapshot(Epoch{4}, Epoch{7});
+  EXPECT_FALSE(copy.versions.is_readable(Epoch{4}));
+  copy.versions.retire(Epoch{6});
+  EXPECT_EQ(copy.versions.horizon(), Epoch{4});
+  copy.versions.retire(Epoch{7});
+  EXPECT_EQ(copy.versions.horizon(), Epoch{7});
+  EXPECT_FALSE(copy.versions.pin(Epoch{4}));
 }
 
 class Gate : public testing::Test, private GateListener {
  protected:
   void start(const std::vector<NodeId>& members) {
-    const Layout layout(ViewNumber{1}, NodeId{1}, 1, members, {{members}}, {members},
-                        {{Epoch{0}, Epoch{1}}});
-    gate.settle_at(layout.cut());
-    gate.start(layout, Epoch{100});
+    const ClusterView view(ViewNumber{1}, NodeId{1}, 1, members, {{members}}, {members},
+                           {{Epoch{0}, Epoch{1}}});
+    gate.settle_at(view.cut());
+    gate.start(view, Epoch{100});
   }
 
   void gather(Epoch epoch, bool wrote) {
@@ -345,6 +346,20 @@ TEST_F(Gate, AFrozenNodeReportsItsSyncButDoesNotVote) {
   EXPECT_TRUE(votes.empty());
   EXPECT_EQ(gate.voted(), Epoch{0});
   EXPECT_EQ(gate.written().prepared, Epoch{1});
+}
+
+// The node's report to the coordinator must stay true until the next view.
+TEST_F(Gate, AFrozenNodeIgnoresALateAdvance) {
+  start({NodeId{1}, NodeId{2}});
+  gate.enter(Epoch{2});
+  gather(Epoch{1}, /*wrote=*/false);
+  gate.freeze();
+  gate.advance(Epoch{0}, /*prepare=*/true, Epoch{100}, /*drain=*/true);
+  gate.advance(Epoch{1}, /*prepare=*/true, Epoch{100}, /*drain=*/true);
+  EXPECT_TRUE(votes.empty());
+  EXPECT_EQ(gate.committed(), Epoch{0});
+  EXPECT_EQ(gate.entered(), Epoch{2});
+  EXPECT_FALSE(gate.draining());
 }
 
 TEST_F(Gate, ALoneNodeCommitsAnEpochOfReadsWithNoLogAndNoMessage) {

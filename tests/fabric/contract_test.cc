@@ -278,15 +278,15 @@ TEST_P(Contract, EachWorkerTalksToItsCounterpart) {
 TEST_P(Contract, WorkWaitsForAPeerThatConnectsLate) {
   start({kOne, kTwo});
   for (const auto& [early, late] : {std::pair(&one(), &two()), std::pair(&two(), &one())}) {
-    const auto cards = rig.open_view();
-    must(early->mesh->connect(cards));
+    const auto infos = rig.open_view();
+    must(early->mesh->connect(infos));
     late->paused = true;
     late->word(64) = 42;
     uint64_t word = 0;
     early->endpoint().send(late->id, "early", {});
     early->post(late->id, {RemoteOp::read(Offset{64}, 8, &word)}, 5);
     rig.run_until_quiet();
-    must(late->mesh->connect(cards));
+    must(late->mesh->connect(infos));
     late->paused = false;
     await_messages(*late, early->id, 1);
     const std::vector<uint64_t>& tickets = early->seen().tickets;
@@ -348,7 +348,7 @@ TEST_P(Contract, NoMessageOutlivesItsView) {
   }
 }
 
-TEST_P(Contract, ACardOfAnEarlierMeshAdmitsNobody) {
+TEST_P(Contract, ConnectionInfoOfAnEarlierMeshAdmitsNobody) {
   rig.settings.failure_timeout = std::chrono::milliseconds(100);
   start({kOne, kTwo});
   const auto stale = rig.open_view();
@@ -387,16 +387,16 @@ TEST_P(Contract, AnOperationOutsideTheArenaFailsOnlyItsLink) {
   }
 }
 
-TEST_P(Contract, BadCardsAreRefusedByName) {
+TEST_P(Contract, BadConnectionInfoIsRefusedByName) {
   start({kOne, kTwo});
-  const std::string old_card = rig.open_view().at(kTwo);
+  const std::string old_info = rig.open_view().at(kTwo);
   for (const int fault : {0, 1, 2, 3}) {
-    auto cards = rig.open_view();
-    if (fault == 0) cards.erase(kTwo);
-    if (fault == 1) cards[kTwo] = old_card;
-    if (fault == 2) cards[kTwo] = cards[kOne];
-    if (fault == 3) cards[kTwo].resize(5);
-    const std::string message = message_of(one().mesh->connect(cards));
+    auto infos = rig.open_view();
+    if (fault == 0) infos.erase(kTwo);
+    if (fault == 1) infos[kTwo] = old_info;
+    if (fault == 2) infos[kTwo] = infos[kOne];
+    if (fault == 3) infos[kTwo].resize(5);
+    const std::string message = message_of(one().mesh->connect(infos));
     EXPECT_NE(message.find("node 2"), std::string::npos) << message;
   }
 }
@@ -493,7 +493,7 @@ class ChildPeer {
     if (socketpair(AF_UNIX, SOCK_SEQPACKET, 0, ends.data()) != 0) throw std::runtime_error("no fd");
     pid_ = fork();
     if (pid_ < 0) throw std::runtime_error("cannot fork");
-    line_ = Descriptor(ends[pid_ == 0]);
+    line_ = FileDescriptor(ends[pid_ == 0]);
     close(ends[pid_ != 0]);
     if (pid_ == 0) serve(rig);
   }
@@ -507,12 +507,12 @@ class ChildPeer {
     RigNode& node = rig.start(self);
     node.recorders.resize(1);
     node.mesh = must(node.fabric->open({ViewNumber{1}, self, {kOne, kTwo}}));
-    const std::string card = node.mesh->card();
-    std::string peer_card(4096, '\0');
-    send(line_.get(), card.data(), card.size(), MSG_NOSIGNAL);
-    peer_card.resize(
-        std::max<ssize_t>(recv(line_.get(), peer_card.data(), peer_card.size(), 0), 0));
-    must(node.mesh->connect({{self, card}, {peer, peer_card}}));
+    const std::string info = node.mesh->connection_info();
+    std::string peer_info(4096, '\0');
+    send(line_.get(), info.data(), info.size(), MSG_NOSIGNAL);
+    peer_info.resize(
+        std::max<ssize_t>(recv(line_.get(), peer_info.data(), peer_info.size(), 0), 0));
+    must(node.mesh->connect({{self, info}, {peer, peer_info}}));
     return node;
   }
 
@@ -532,7 +532,7 @@ class ChildPeer {
   }
 
   pid_t pid_ = 0;
-  Descriptor line_;
+  FileDescriptor line_;
 };
 
 TEST_P(HostContract, AStoppedProcessStillServesOneSidedReadsAndAKilledOneFails) {
@@ -702,16 +702,16 @@ TEST_P(DeviceContract, ALostGreetingIsRepeated) {
   // Node one's repeats use up the receives of node two, which then cannot hear the first greeting
   // of node three.
   start({kOne, kTwo, kThree});
-  const auto cards = rig.open_view();
+  const auto infos = rig.open_view();
   two().paused = three().paused = true;
-  must(one().mesh->connect(cards));
+  must(one().mesh->connect(infos));
   const Instant flooded = host_clock().now() + std::chrono::seconds(1);
   ASSERT_TRUE(rig.run_until([&] { return host_clock().now() > flooded; }));
-  must(three().mesh->connect(cards));
+  must(three().mesh->connect(infos));
   three().paused = false;
   ASSERT_EQ(read_word(three(), kOne, 64), 0U);
   rig.run_until_quiet();
-  must(two().mesh->connect(cards));
+  must(two().mesh->connect(infos));
   two().paused = false;
   three().word(64) = 42;
   EXPECT_EQ(read_word(two(), kThree, 64), 42U);

@@ -7,8 +7,8 @@
 #include <array>
 #include <set>
 
-#include "server/fabric/conversation.h"
-#include "server/fabric/roster.h"
+#include "server/fabric/framed_stream.h"
+#include "server/fabric/peer_directory.h"
 #include "server/fabric/verbs/device.h"
 #include "server/fabric/verbs/op_queue.h"
 #include "tests/fabric/rig.h"
@@ -30,20 +30,20 @@ using Strings = std::vector<std::string>;
 // An arena of exactly its size, so that AddressSanitizer sees any access outside it.
 struct Talker {
   std::vector<uint64_t> words = std::vector<uint64_t>(64, 7);
-  Conversation conversation{kOne, {reinterpret_cast<char*>(words.data()), words.size() * 8}};
+  FramedStream stream{kOne, {reinterpret_cast<char*>(words.data()), words.size() * 8}};
   Recorder seen;
 };
 
-std::string take_all(Conversation& conversation) {
-  std::string bytes(conversation.outgoing().front());
-  conversation.outgoing().pop(bytes.size());
+std::string take_all(FramedStream& stream) {
+  std::string bytes(stream.outgoing().front());
+  stream.outgoing().pop(bytes.size());
   return bytes;
 }
 
 Result<void> feed_in_pieces(Talker& talker, std::string_view bytes, Random& random) {
   while (!bytes.empty()) {
     const std::string piece(bytes.substr(0, random.between(1, uint64_t{1} << random.below(9))));
-    TACTUS_TRY(talker.conversation.receive(piece, talker.seen));
+    TACTUS_TRY(talker.stream.receive(piece, talker.seen));
     bytes.remove_prefix(piece.size());
   }
   return {};
@@ -51,29 +51,29 @@ Result<void> feed_in_pieces(Talker& talker, std::string_view bytes, Random& rand
 
 // Queues a message, a batch and an empty message.
 void ask(Talker& asker, std::array<uint64_t, 3>& results) {
-  asker.conversation.send("head ", "body");
+  asker.stream.send("head ", "body");
   const std::array ops{RemoteOp::cas(Offset{8}, 7, 9, &results[0]),
                        RemoteOp::read(Offset{0}, 16, &results[1])};
-  asker.conversation.request(ops, 77);
-  asker.conversation.send({}, {});
+  asker.stream.request(ops, 77);
+  asker.stream.send({}, {});
 }
 
-TEST(Conversation, TheStreamMayBeCutAnywhere) {
+TEST(FramedStream, TheStreamMayBeCutAnywhere) {
   for (uint64_t seed = 0; seed < 300; ++seed) {
     Random random(seed);
     Talker asker;
     Talker owner;
     std::array<uint64_t, 3> results{};
     ask(asker, results);
-    must(feed_in_pieces(owner, take_all(asker.conversation), random));
-    must(feed_in_pieces(asker, take_all(owner.conversation), random));
+    must(feed_in_pieces(owner, take_all(asker.stream), random));
+    must(feed_in_pieces(asker, take_all(owner.stream), random));
     ASSERT_EQ(owner.seen.messages[kOne], (Strings{"head body", ""}));
     ASSERT_EQ(asker.seen.tickets, std::vector<uint64_t>{77});
     ASSERT_EQ(results, (std::array<uint64_t, 3>{7, 7, 9}));
   }
 }
 
-TEST(Conversation, FuzzedStreamsAreRefusedOrStayInBounds) {
+TEST(FramedStream, FuzzedStreamsAreRefusedOrStayInBounds) {
   int refusals = 0;
   for (uint64_t seed = 0; seed < 4000; ++seed) {
     Random random(seed);
@@ -91,15 +91,15 @@ TEST(Conversation, FuzzedStreamsAreRefusedOrStayInBounds) {
       uint64_t guard = 5;
     } landing;
     ask(asker, landing.results);
-    refusals += !feed_in_pieces(owner, damage(take_all(asker.conversation)), random).ok() ||
-                !feed_in_pieces(asker, damage(take_all(owner.conversation)), random).ok();
+    refusals += !feed_in_pieces(owner, damage(take_all(asker.stream)), random).ok() ||
+                !feed_in_pieces(asker, damage(take_all(owner.stream)), random).ok();
     ASSERT_EQ(landing.guard, 5U) << seed;
     ASSERT_LE(asker.seen.tickets.size(), 1U) << seed;
   }
   EXPECT_GT(refusals, 400);
 }
 
-TEST(Conversation, RefusesWhatNoPeerSends) {
+TEST(FramedStream, RefusesWhatNoPeerSends) {
   const auto frame = [](FrameKind kind, size_t declared, size_t present) {
     std::string bytes(kFrameHeaderBytes + present, '\0');
     write_frame_header(bytes.data(), kind, declared);
@@ -109,43 +109,43 @@ TEST(Conversation, RefusesWhatNoPeerSends) {
                                    frame(FrameKind::kReply, 8, 8), frame(FrameKind::kRequest, 0, 0),
                                    frame(FrameKind::kRequest, 33, 33), frame(FrameKind{}, 0, 0)}) {
     Talker talker;
-    EXPECT_SAYS(talker.conversation.receive(bytes, talker.seen), "damaged frame");
+    EXPECT_SAYS(talker.stream.receive(bytes, talker.seen), "damaged frame");
   }
 }
 
-TEST(Conversation, ServesNothingOfABatchThatLeavesTheArena) {
+TEST(FramedStream, ServesNothingOfABatchThatLeavesTheArena) {
   Talker asker;
   Talker owner;
   uint64_t old = 0;
   const std::array ops{RemoteOp::cas(Offset{0}, 7, 9, &old),
                        RemoteOp::cas(Offset{512}, 0, 1, &old)};
-  asker.conversation.request(ops, 1);
-  EXPECT_SAYS(owner.conversation.receive(take_all(asker.conversation), owner.seen),
+  asker.stream.request(ops, 1);
+  EXPECT_SAYS(owner.stream.receive(take_all(asker.stream), owner.seen),
               "offset 512 does not fit an arena of 512 bytes");
   EXPECT_EQ(owner.words[0], 7U);
 }
 
-TEST(Roster, AdmitsOnlyAMemberWithTheSecretOfThisView) {
-  const Roster host(FabricKind::kTcp, {ViewNumber{3}, kOne, {kOne, kTwo}, 2});
-  Roster guest(FabricKind::kTcp, {ViewNumber{3}, kTwo, {kOne, kTwo}, 2});
-  must(guest.learn({{kOne, host.card("here")}}));
-  EXPECT_EQ(guest.detail_of(kOne), "here");
-  const Hello hello = guest.hello_to(kOne, 1);
+TEST(PeerDirectory, AdmitsOnlyAMemberWithTheSecretOfThisView) {
+  const PeerDirectory host(FabricKind::kTcp, {ViewNumber{3}, kOne, {kOne, kTwo}, 2});
+  PeerDirectory guest(FabricKind::kTcp, {ViewNumber{3}, kTwo, {kOne, kTwo}, 2});
+  must(guest.add_peers({{kOne, host.connection_info("here")}}));
+  EXPECT_EQ(guest.transport_address_of(kOne), "here");
+  const PeerHello hello = guest.hello_to(kOne, 1);
   EXPECT_TRUE(host.admits(hello));
   for (size_t byte = 0; byte < sizeof hello; ++byte) {
-    Hello forged = hello;
+    PeerHello forged = hello;
     reinterpret_cast<unsigned char*>(&forged)[byte] ^= 2;
     EXPECT_FALSE(host.admits(forged)) << byte;
   }
 }
 
-TEST(Roster, NamesTheSettingThatDiffers) {
-  Roster roster(FabricKind::kTcp, {ViewNumber{3}, kOne, {kOne, kTwo}, 2});
-  const auto card = [](FabricKind kind, unsigned workers) {
-    return Roster(kind, {ViewNumber{3}, kTwo, {kOne, kTwo}, workers}).card("");
+TEST(PeerDirectory, NamesTheSettingThatDiffers) {
+  PeerDirectory directory(FabricKind::kTcp, {ViewNumber{3}, kOne, {kOne, kTwo}, 2});
+  const auto info = [](FabricKind kind, unsigned workers) {
+    return PeerDirectory(kind, {ViewNumber{3}, kTwo, {kOne, kTwo}, workers}).connection_info("");
   };
-  EXPECT_SAYS(roster.learn({{kTwo, card(FabricKind::kShm, 2)}}), "the same `fabric`");
-  EXPECT_SAYS(roster.learn({{kTwo, card(FabricKind::kTcp, 4)}}), "has 4 workers, not 2");
+  EXPECT_SAYS(directory.add_peers({{kTwo, info(FabricKind::kShm, 2)}}), "the same `fabric`");
+  EXPECT_SAYS(directory.add_peers({{kTwo, info(FabricKind::kTcp, 4)}}), "has 4 workers, not 2");
 }
 
 Result<std::unique_ptr<Fabric>> tcp_fabric_at(const std::string& address) {
@@ -160,7 +160,7 @@ TEST(Tcp, BadAddressesAreExplained) {
 }
 
 TEST(Tcp, APortInUseIsNamed) {
-  const Descriptor holder(socket(AF_INET, SOCK_STREAM, 0));
+  const FileDescriptor holder(socket(AF_INET, SOCK_STREAM, 0));
   sockaddr_in bound{.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
   socklen_t length = sizeof bound;
   ASSERT_EQ(bind(holder.get(), reinterpret_cast<sockaddr*>(&bound), length), 0);
@@ -174,25 +174,25 @@ TEST(Tcp, CallersWithoutTheSecretAreDroppedAndHoldNobodyUp) {
   Rig rig({.kind = FabricKind::kTcp});
   RigNode& one = rig.start(kOne);
   RigNode& two = rig.start(kTwo);
-  const auto cards = rig.open_view();
-  Roster reader(FabricKind::kTcp, {ViewNumber{1}, kOne, {kOne, kTwo}});
-  must(reader.learn(cards));
+  const auto infos = rig.open_view();
+  PeerDirectory reader(FabricKind::kTcp, {ViewNumber{1}, kOne, {kOne, kTwo}});
+  must(reader.add_peers(infos));
   sockaddr_in address{};
-  reader.detail_of(kTwo).copy(reinterpret_cast<char*>(&address), sizeof address);
+  reader.transport_address_of(kTwo).copy(reinterpret_cast<char*>(&address), sizeof address);
   const auto call = [&] {
-    Descriptor caller(socket(AF_INET, SOCK_STREAM, 0));
+    FileDescriptor caller(socket(AF_INET, SOCK_STREAM, 0));
     EXPECT_EQ(connect(caller.get(), reinterpret_cast<sockaddr*>(&address), sizeof address), 0);
     return caller;
   };
-  must(two.mesh->connect(cards));
-  const Descriptor silent = call();
-  const Descriptor wrong = call();
-  Hello hello = reader.hello_to(kTwo, 0);
+  must(two.mesh->connect(infos));
+  const FileDescriptor silent = call();
+  const FileDescriptor wrong = call();
+  PeerHello hello = reader.hello_to(kTwo, 0);
   ++hello.secret[1];
   ASSERT_EQ(send(wrong.get(), &hello, sizeof hello, 0), static_cast<ssize_t>(sizeof hello));
   EXPECT_EQ(recv(wrong.get(), &hello, sizeof hello, 0), 0);
 
-  must(one.mesh->connect(cards));
+  must(one.mesh->connect(infos));
   one.endpoint().send(kTwo, "still works", {});
   EXPECT_TRUE(rig.run_until([&] { return !two.seen().messages.empty(); }));
 }
@@ -202,16 +202,16 @@ TEST(Tcp, APeerThatNeverDialsIsReported) {
   rig.settings.failure_timeout = std::chrono::milliseconds(10);
   rig.start(kOne).paused = true;
   RigNode& two = rig.start(kTwo);
-  const auto cards = rig.open_view();
-  must(two.mesh->connect(cards));
+  const auto infos = rig.open_view();
+  must(two.mesh->connect(infos));
   ASSERT_TRUE(rig.run_until([&] { return !two.seen().failures.empty(); }));
   EXPECT_NE(two.seen().last_cause.find("no connection within 50 ms"), std::string::npos);
 }
 
 TEST(Shm, AnArenaStaysMappedWhileItsOwnerIsAMember) {
   PeerArenas arenas;
-  const Descriptor first = must(make_shared_memory(4096));
-  const Descriptor second = must(make_shared_memory(8192));
+  const FileDescriptor first = must(make_shared_memory(4096));
+  const FileDescriptor second = must(make_shared_memory(8192));
   const Mapping* mapping = must(arenas.map(kTwo, first.get()));
   arenas.keep_only({kOne, kTwo});
   EXPECT_EQ(must(arenas.map(kTwo, first.get())), mapping);
@@ -222,12 +222,12 @@ TEST(Shm, APeerWithoutTheSecretIsHungUpOn) {
   Rig rig({.kind = FabricKind::kShm});
   RigNode& one = rig.start(kOne);
   RigNode& two = rig.start(kTwo);
-  const auto cards = rig.open_view();
-  auto forged = cards;
-  constexpr size_t kSecretInCard = 16;
-  forged[kTwo][kSecretInCard] ^= 1;
+  const auto infos = rig.open_view();
+  auto forged = infos;
+  constexpr size_t kSecretOffset = 16;
+  forged[kTwo][kSecretOffset] ^= 1;
   must(one.mesh->connect(forged));
-  must(two.mesh->connect(cards));
+  must(two.mesh->connect(infos));
   one.endpoint().send(kTwo, "let me in", {});
   ASSERT_TRUE(rig.run_until([&] { return !one.seen().failures.empty(); }));
   EXPECT_TRUE(two.seen().messages.empty());

@@ -15,7 +15,7 @@
 
 #include "server/fabric/make_fabric.h"
 #include "server/fabric/shm/sharing.h"
-#include "tests/fabric/sim_network.h"
+#include "tests/sim/models/sim_network.h"
 
 namespace tactus {
 
@@ -87,7 +87,7 @@ struct RigNode {
   Recorder& seen(unsigned worker = 0) { return recorders.at(worker); }
 
   NodeId id{};
-  Descriptor file = must(make_shared_memory(kArenaBytes));
+  FileDescriptor file = must(make_shared_memory(kArenaBytes));
   std::unique_ptr<Mapping> arena = must(Mapping::of(file.get()));
   std::unique_ptr<Fabric> fabric;
   std::unique_ptr<Mesh> mesh;
@@ -121,24 +121,24 @@ class Rig : private Clock {
     return node;
   }
 
-  // Replaces every node's mesh with one of a new view, and returns the cards.
+  // Replaces every node's mesh with one of a new view, and returns their connection info.
   std::map<NodeId, std::string> open_view(unsigned workers = 1) {
     MeshPlan plan{.view = ViewNumber{++views_}, .workers = workers};
     for (const auto& [id, node] : nodes) plan.members.push_back(id);
-    std::map<NodeId, std::string> cards;
+    std::map<NodeId, std::string> infos;
     for (auto& [id, node] : nodes) {
       plan.self = id;
       node.mesh.reset();
       node.mesh = must(node.fabric->open(plan));
       node.recorders.assign(workers, {});
-      cards[id] = node.mesh->card();
+      infos[id] = node.mesh->connection_info();
     }
-    return cards;
+    return infos;
   }
 
   void form_view(unsigned workers = 1) {
-    const std::map<NodeId, std::string> cards = open_view(workers);
-    for (auto& [id, node] : nodes) must(node.mesh->connect(cards));
+    const std::map<NodeId, std::string> infos = open_view(workers);
+    for (auto& [id, node] : nodes) must(node.mesh->connect(infos));
   }
 
   // Polls everything once, and says whether anything happened or is about to.

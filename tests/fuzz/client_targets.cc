@@ -133,7 +133,7 @@ std::string with_mended_checksums(std::string_view backup) {
 }
 
 bool run_backup(std::string_view bytes) {
-  const cli::Descriptor file(memfd_create("backup", MFD_CLOEXEC));
+  const FileDescriptor file(memfd_create("backup", MFD_CLOEXEC));
   const std::string mended = with_mended_checksums(bytes);
   expect(write(file.get(), mended.data(), mended.size()) == std::ssize(mended), "it can be stored");
   cli::BackupTotals seen;

@@ -78,7 +78,7 @@ void fuzz(const Target& target, uint64_t seed, uint64_t runs) {
 int fuzz_main(int argc, const char* const* argv) {
   std::vector<Target> targets;
   std::vector<std::string> names;
-  for (const auto group : {peer_targets, service_targets, storage_targets, client_targets}) {
+  for (const auto group : {peer_targets, lock_targets, storage_targets, client_targets}) {
     for (Target& target : group()) names.push_back(targets.emplace_back(std::move(target)).name);
   }
   uint64_t seed = 1;

@@ -1,6 +1,6 @@
 // What a node receives over the fabric.
-#include "server/fabric/conversation.h"
-#include "server/fabric/roster.h"
+#include "server/fabric/framed_stream.h"
+#include "server/fabric/peer_directory.h"
 #include "tests/fuzz/rig.h"
 
 namespace tactus::fuzz {
@@ -22,17 +22,17 @@ std::optional<std::string> converse(std::string_view stream, size_t piece_bytes)
   std::fill_n(arena.begin(), arena.size(), 0);
   char* const result = results.begin() + results.size() - 16;
   std::fill_n(result, 16, 0);
-  Conversation conversation(kSender, {arena.begin(), arena.size()});
-  conversation.request(std::array{RemoteOp::read(Offset{8}, 16, result)}, 7);
+  FramedStream receiver(kSender, {arena.begin(), arena.size()});
+  receiver.request(std::array{RemoteOp::read(Offset{8}, 16, result)}, 7);
   Transcript events;
   for (size_t at = 0; at < stream.size(); at += piece_bytes) {
-    if (!conversation.receive(pieces.hold(stream.substr(at, piece_bytes)), events).ok()) return {};
+    if (!receiver.receive(pieces.hold(stream.substr(at, piece_bytes)), events).ok()) return {};
   }
   // A header that spans pieces is judged only when more follows it.
-  if (!conversation.receive("?", events).ok()) return {};
+  if (!receiver.receive("?", events).ok()) return {};
   events.told.put_raw({result, 16});
   events.told.put_raw({arena.begin(), arena.size()});
-  events.told.put_fixed(conversation.outgoing().size());
+  events.told.put_fixed(receiver.outgoing().size());
   return std::string(events.told.view());
 }
 
@@ -45,7 +45,7 @@ bool run_frames(std::string_view stream) {
 
 std::string frames_seed() {
   std::array<uint64_t, 8> results{};
-  Conversation sender(kReceiver, {});
+  FramedStream sender(kReceiver, {});
   sender.send("head", "body");
   sender.request(std::array{RemoteOp::cas(Offset{4088}, 0, 5, results.data()),
                             RemoteOp::read(Offset{4056}, 40, results.data())},
@@ -54,23 +54,26 @@ std::string frames_seed() {
   return std::string(sender.outgoing().front());
 }
 
-// The bytes are taken as a peer's card, and as the greeting of one who has not seen ours.
+// The bytes are taken as a peer's connection info, and as the hello of one who has not seen ours.
 bool run_cards(std::string_view bytes) {
-  static Roster roster(FabricKind::kTcp, plan_of(kReceiver));
-  expect(!roster.admits(Reader(bytes).fixed<Hello>()), "a greeting needs the secret");
-  if (!roster.learn({{kSender, std::string(bytes)}}).ok()) return false;
-  expect(bytes.ends_with(roster.detail_of(kSender)), "a card's detail is its own");
+  static PeerDirectory directory(FabricKind::kTcp, plan_of(kReceiver));
+  expect(!directory.admits(Reader(bytes).fixed<PeerHello>()), "a greeting needs the secret");
+  if (!directory.add_peers({{kSender, std::string(bytes)}}).ok()) return false;
+  expect(bytes.ends_with(directory.transport_address_of(kSender)), "a card's detail is its own");
   return true;
 }
 
 std::string card_seed() {
-  const Roster sender(FabricKind::kTcp, plan_of(kSender));
-  std::string card = sender.card("where to find it");
+  const PeerDirectory sender(FabricKind::kTcp, plan_of(kSender));
+  std::string info = sender.connection_info("where to find it");
   const std::string_view secret(reinterpret_cast<const char*>(&sender.secret()), sizeof(Secret));
-  return card.replace(card.find(secret), secret.size(), secret.size(), 's');  // Not random.
+  return info.replace(info.find(secret), secret.size(), secret.size(), 's');  // Not random.
 }
 
-bool run_messages(std::string_view messages) { return deliver({}, messages); }
+// Under timestamp ordering, which adds one kind of request to those that all protocols have.
+bool run_messages(std::string_view messages) {
+  return deliver({.protocol = ProtocolKind::kTo}, messages);
+}
 
 std::vector<std::string> message_seeds() {
   Buffer all;
@@ -99,21 +102,19 @@ std::vector<std::string> message_seeds() {
 
   const auto ask = [&](RequestKind kind, TableId table) {
     message.put_fixed(kind);
-    message.put_fixed(Query{.table = table, .wants_values = true, .lock = 1});
+    message.put_fixed(RowQuery{.table = table, .wants_values = true, .lock = senders_lock(1)});
   };
   begin(MessageKind::kRequest);
   message.put_fixed(uint32_t{1});
-  ask(RequestKind::kFetch, kHash);
+  ask(kFetchRequest, kHash);
   message.put_sized("key");
-  ask(RequestKind::kLock, kTree);
+  ask(kLockRequest, kTree);
   message.put_varint(300);
   message.put_sized("new");
-  ask(RequestKind::kScan, kTree);
-  message.put_fixed(ScanShape{.limit = 10});
-  message.put_sized("a");
-  message.put_sized("z");
-  ask(RequestKind::kShape, kHash);
-  ask(RequestKind::kStamp, kHash);
+  ask(kScanRequest, kTree);
+  put_range(message, {.from = "a", .to = "z", .limit = 10});
+  ask(kShapeRequest, kHash);
+  ask(RequestKind{5}, kHash);
   message.put_sized("a");
   all.put_sized(message.view());
   seeds.emplace_back(all.view());

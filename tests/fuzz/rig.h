@@ -14,12 +14,20 @@ inline constexpr Epoch kOpen{1};
 
 inline MeshPlan plan_of(NodeId self) { return {ViewNumber{1}, self, {kSender, kReceiver}, 1}; }
 
+// A write lock that a transaction of the sender could have.
+inline uint64_t senders_lock(unsigned serial) {
+  const ManualClock clock;
+  const ClusterClock cluster_clock(clock);
+  return LockWords(ViewNumber{1}, kSender, 0, cluster_clock).next_lock() + serial;
+}
+
 // A worker with a few rows, connected to a peer that never reads.
 struct Rig {
   explicit Rig(ClusterSettings chosen) : settings(std::move(chosen)) {
-    const std::map<NodeId, std::string> cards{{kSender, peer->card()},
-                                              {kReceiver, worker.mesh->card()}};
+    const std::map<NodeId, std::string> cards{{kSender, peer->connection_info()},
+                                              {kReceiver, worker.mesh->connection_info()}};
     expect(worker.mesh->connect(cards).ok(), "the worker connects");
+    worker.protocol(settings.protocol);
     for (const TableId table : {kTree, kHash}) {
       for (const std::string_view key : {"a", "b", "key"}) {
         const RowRef ref =
@@ -44,17 +52,18 @@ struct Rig {
   Offset last_row{};
 };
 
-// Gives a new rig the sized messages, and then time for its waits to end. A member that breaks the
-// protocol may stop the node, but only at a check: false if it did.
+// Gives a new rig the sized messages, and then time for its waits to end. Returns false if a
+// request was refused, or if the node stopped at a check, as a member that breaks the rules of
+// epochs may make it.
 inline bool deliver(const ClusterSettings& settings, std::string_view messages) {
   static const GuardedMemory memory(16);
   const auto rig = std::make_unique<Rig>(settings);
   Member& worker = rig->worker;
   const uint64_t stops = NodeStopped::thrown;
   const auto run_fibers = [&] {
-    while (NodeStopped::thrown == stops && (worker.services.poll() || worker.scheduler.run())) {
+    while (NodeStopped::thrown == stops && worker.run_fibers()) {
     }
-    return NodeStopped::thrown == stops;
+    return NodeStopped::thrown == stops && worker.lost_peer_because.empty();
   };
   try {
     for (Reader in(messages); !in.empty() && run_fibers();)

@@ -2,8 +2,8 @@
 #include "server/durable/storage.h"
 #include "server/epoch/write_record.h"
 #include "tactus/limits.h"
-#include "tests/durable/sim_disk.h"
 #include "tests/fuzz/target.h"
+#include "tests/sim/models/sim_disk.h"
 
 namespace tactus::fuzz {
 namespace {
@@ -50,7 +50,7 @@ enum class Item : uint8_t { kPiece, kSealedPiece, kHead, kCheckpointChunk };
 
 std::string sealed(std::string_view structure) {
   Buffer copy(structure);
-  return std::string(copy.size() < sizeof(uint64_t) ? structure : durable::seal(copy));
+  return std::string(copy.size() < sizeof(uint64_t) ? structure : durable::finish_structure(copy));
 }
 
 uint64_t file_of(std::string_view head) {

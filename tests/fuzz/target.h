@@ -6,7 +6,7 @@
 #include <string_view>
 #include <vector>
 
-#include "server/txn/scheduler.h"
+#include "server/runtime/scheduler.h"
 
 namespace tactus::fuzz {
 
@@ -50,7 +50,7 @@ class GuardedMemory {
 
 std::vector<Target> client_targets();
 std::vector<Target> peer_targets();
-std::vector<Target> service_targets();
+std::vector<Target> lock_targets();
 std::vector<Target> storage_targets();
 
 }  // namespace tactus::fuzz

@@ -44,6 +44,8 @@ tests:
       - {series: 'tactus_aborts_total{instance="well", cause="out_of_memory"}', values: 7x20}
       - {series: 'tactus_aborts_total{instance="well", cause="aborted"}', values: 0+9x20}
       - {series: 'tactus_aborts_total{instance="ill", cause="out_of_memory"}', values: 0x18 1 1}
+      - {series: 'tactus_refusing_writes{instance="well"}', values: 0x19 1}
+      - {series: 'tactus_refusing_writes{instance="ill"}', values: 0x9 1x10}
       - {series: 'tactus_clock_error_seconds{instance="well"}', values: 0.0009x20}
       - {series: 'tactus_clock_error_seconds{instance="ill"}', values: 0.002x20}
       - {series: 'tactus_credentials_expiry_timestamp_seconds{instance="well"}', values: 2600000x20}
@@ -67,6 +69,7 @@ tests:
           - {labels: '{alertname="TactusContention", instance="ill"}', value: 1}
           - {labels: '{alertname="TactusMemoryNearlyFull", instance="ill"}', value: 1}
           - {labels: '{alertname="TactusOutOfMemory", instance="ill"}', value: 1}
+          - {labels: '{alertname="TactusRefusingWrites", instance="ill"}', value: 1}
           - {labels: '{alertname="TactusClockError", instance="ill"}', value: 1}
           - {labels: '{alertname="TactusCredentialsExpiring", instance="ill"}', value: 1}
 

@@ -1,9 +1,10 @@
 #include <gtest/gtest.h>
 
 #include "common/routing.h"
+#include "server/catalogue/catalogue_cache.h"
 #include "server/monitor/page_state.h"
-#include "server/node/telemetry.h"
-#include "server/txn/catalogue.h"
+#include "server/node/calls/telemetry.h"
+#include "server/txn/transaction.h"
 
 namespace tactus {
 namespace {
@@ -12,14 +13,14 @@ using namespace std::chrono_literals;
 
 constexpr Instant kStart{100s};
 
-TEST(Histogram, EachBoundIsTheLastDurationOfItsBucket) {
-  EXPECT_EQ(Histogram::bucket_of(0ns), 0U);
-  EXPECT_EQ(Histogram::bound(3), 48us);
-  for (size_t bucket = 0; bucket + 1 < Histogram::kBuckets; ++bucket) {
-    EXPECT_EQ(Histogram::bucket_of(Histogram::bound(bucket)), bucket);
-    EXPECT_EQ(Histogram::bucket_of(Histogram::bound(bucket) + 1ns), bucket + 1);
+TEST(MetricHistogram, EachBoundIsTheLastDurationOfItsBucket) {
+  EXPECT_EQ(MetricHistogram::bucket_of(0ns), 0U);
+  EXPECT_EQ(MetricHistogram::bound(3), 48us);
+  for (size_t bucket = 0; bucket + 1 < MetricHistogram::kBuckets; ++bucket) {
+    EXPECT_EQ(MetricHistogram::bucket_of(MetricHistogram::bound(bucket)), bucket);
+    EXPECT_EQ(MetricHistogram::bucket_of(MetricHistogram::bound(bucket) + 1ns), bucket + 1);
   }
-  EXPECT_EQ(Histogram::bucket_of(Duration::max()), Histogram::kBuckets - 1);
+  EXPECT_EQ(MetricHistogram::bucket_of(Duration::max()), MetricHistogram::kBuckets - 1);
 }
 
 TEST(Telemetry, TimesEachCallFromItsOwnArrival) {
@@ -34,8 +35,8 @@ TEST(Telemetry, TimesEachCallFromItsOwnArrival) {
   telemetry.note_replies(std::array{&calls[0], &calls[1], &calls[2], &calls[3], &calls[4]}, kStart);
 
   Measures expected;
-  expected.call_times.counts[Histogram::bucket_of(1ms)] = 2;
-  expected.call_times.counts[Histogram::bucket_of(20ms)] = 1;
+  expected.call_times.counts[MetricHistogram::bucket_of(1ms)] = 2;
+  expected.call_times.counts[MetricHistogram::bucket_of(20ms)] = 1;
   expected.errors[raw(ErrorCode::kAborted)] = 1;
   const Measures measures = telemetry.measures();
   EXPECT_EQ(measures.call_times.counts, expected.call_times.counts);
@@ -91,7 +92,7 @@ v1::ClusterStatus healthy_pair() {
     node.set_state("up");
     node.set_reported_ns(1);
     node.set_commits(5000);
-    node.mutable_latency_counts()->Resize(Histogram::kBuckets, 7);
+    node.mutable_latency_counts()->Resize(MetricHistogram::kBuckets, 7);
     status.add_partitions()->set_primary(id);
   }
   return status;

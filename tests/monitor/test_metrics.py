@@ -91,6 +91,8 @@ class Metrics(Case):
         self.assertEqual(self.total("tactus_aborts_total"), 3)
         node = scrape(self.nodes[0])
         self.assertEqual(node["tactus_memory_limit_bytes"], 1 << 30)
+        self.assertGreater(node['tactus_memory_bytes{use="rows"}'], 0)
+        self.assertEqual(node["tactus_refusing_writes"], 0)
         self.assertGreaterEqual(node["tactus_log_sync_duration_seconds_count"], 21)
         self.assertGreaterEqual(self.total("tactus_epoch_duration_seconds_count"), 23)
         self.assertGreater(node["tactus_log_bytes"], 0)

@@ -42,6 +42,9 @@ class Page(unittest.TestCase):
         self.assertEqual(len(texts("#partitions .primary")), 12)
         self.assertEqual(len(texts("#partitions .backup")), 24)
         self.assertEqual(texts("#contended tr"), [])
+        self.assertLessEqual({"rows", "before images", "resident in all"},
+                             set(texts("#memory td:first-child")))
+        self.assertEqual(texts("#warnings li"), [])
 
         self.cluster.script(f"table create {TABLE}")
         with self.cluster.shell() as shell:

@@ -1,4 +1,4 @@
-tactus_test(procedure SOURCES key_test.cc library_test.cc sandbox_test.cc wire_test.cc
+tactus_test(procedure SOURCES key_test.cc registry_test.cc sandbox_test.cc wire_test.cc
             USES tactus_sandbox tactus_api_proto tactus_builtins_proto tactus_client
                  tactus_test_cluster)
 

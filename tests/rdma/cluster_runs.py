@@ -35,6 +35,7 @@ class Case(NamedTuple):
     atomics: str
     workloads: tuple[str, ...]
     faults: tuple[str, ...]  # Keys of FAULTS. They strike during the first workload.
+    memory_limit: str = "64MiB"
 
     def only(self, workloads: list[str]) -> "Case":
         return self._replace(workloads=tuple(w for w in self.workloads if w in workloads),
@@ -45,6 +46,7 @@ SHORT = [
     Case("pt-occ", "owner", ("smallbank",), ("kill",)),
     Case("lt-occ", "nic", ("ycsb",), ("outage",)),
     Case("drtm", "nic", ("smallbank",), ("kill",)),
+    Case("pt-occ", "nic", ("smallbank",), (), "auto"),
 ]
 FULL = [Case(protocol, atomics, tuple(WORKLOADS), ("kill", "outage"))
         for protocol, atomics in itertools.product(PROTOCOLS, ATOMICS)]
@@ -68,13 +70,14 @@ def require(condition: object, complaint: object) -> None:
 
 
 def start(cluster: Cluster, case: Case) -> None:
-    memory = "768MiB" if "tpcc" in case.workloads else "64MiB"
+    memory = "768MiB" if "tpcc" in case.workloads else case.memory_limit
     # An emulated CPU is slow enough to be taken for dead, and to outlast a check's snapshot.
     cluster.up("--fabric", "rdma", "--protocol", case.protocol, "--wait", "170s",
                "--set", f"rdma_atomics={case.atomics}", "--set", f"memory_limit={memory}",
                "--set", "failure_timeout=20s", "--set", "snapshot_max_age=1800s")
     for node in NODES:
         require(f'atomics "{case.atomics}"' in cluster.log(node), f"{node} is not on rdma")
+        require("on demand" not in cluster.log(node), f"{node} could not pin its arena")
 
 
 def bench(cluster: Cluster, workload: str, seconds: int,
@@ -162,7 +165,7 @@ FAULTS = {"kill": kill_and_rejoin, "outage": take_port_down}
 
 
 def passes(case: Case) -> bool:
-    print(f"{case.protocol}, atomics {case.atomics}", flush=True)
+    print(f"{case.protocol}, atomics {case.atomics}, memory_limit {case.memory_limit}", flush=True)
     began = time.monotonic()
     cluster = SlowCluster()
     try:

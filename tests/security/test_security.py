@@ -101,7 +101,7 @@ class Roles(Case):
 
     def test_read_only_reads_in_every_way(self):
         lines = ("get t kept", 'scan t "" ""', "table list", "status", "begin", "get t kept",
-                 "commit", "call tactus.get t kept")
+                 "commit", "call tactus.get t kept", "table stats")
         self.assertEqual(self.errors("read-only", *lines), [None] * len(lines))
         self.succeed("backup", self.cluster.dir / "backup", *self.as_role("read-only"))
 

@@ -1,3 +1,5 @@
+add_subdirectory(models)
+
 tactus_library(history SOURCES history/checker.cc history/footprint.cc history/order_graph.cc
                USES tactus_common)
 
@@ -17,18 +19,26 @@ tactus_library(workload
 
 tactus_test(history_checker SOURCES checker_test.cc USES tactus_workload)
 
-add_executable(tactus-sim clients.cc cluster.cc courier.cc faults.cc main.cc scale.cc shape.cc
-                          simulation.cc world.cc)
+add_executable(tactus-sim chaos_points.cc client_network.cc cluster.cc faults.cc interactive_run.cc
+                          main.cc reply_audit.cc scale.cc seeded_chaos.cc sessions.cc shape.cc
+                          sim_client.cc simulation.cc world.cc)
 target_link_libraries(tactus-sim PRIVATE tactus_workload tactus_node tactus_coordinator tactus_config
-                      tactus_procedure tactus_wire tactus_sim_control tactus_sim_disk
-                      tactus_sim_fabric)
+                      tactus_procedure tactus_call_batch tactus_dispatch tactus_interactive
+                      tactus_sim_control tactus_sim_disk tactus_sim_fabric)
 
 add_test(NAME sim_replay COMMAND tactus-sim --seeds 1..20 --nodes 3 --twice)
-add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400)
+add_test(NAME sim_seeds COMMAND tactus-sim --seeds 1..400 --states)
 add_test(NAME sim_scale COMMAND tactus-sim --scale --nodes 16 --protocol pt-occ)
 add_test(NAME sim_scale_without_relay COMMAND tactus-sim --scale --nodes 4)
-set_tests_properties(sim_replay sim_seeds sim_scale sim_scale_without_relay
+# A dozen snapshot transactions with many rows in common, which must not starve each other.
+add_test(NAME sim_contention COMMAND tactus-sim --seed 1563)
+set_tests_properties(sim_replay sim_seeds sim_scale sim_scale_without_relay sim_contention
                      PROPERTIES TIMEOUT ${TACTUS_TEST_SECONDS})
 
 add_test(NAME planted_bugs_apply
          COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/plant_bugs.py --check)
+tactus_python_test(chaos_points test_chaos_points.py)
+
+add_test(NAME mutants_apply
+         COMMAND Python3::Interpreter -B ${CMAKE_CURRENT_SOURCE_DIR}/mutate.py --check)
+tactus_python_test(mutation_rules test_mutation_rules.py)

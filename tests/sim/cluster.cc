@@ -20,7 +20,7 @@ void add_to(NodeCounters& sum, const NodeCounters& more) {
 }
 
 Status status_of(const v1::ClusterStatus& report) {
-  Status status{report.healthy(), report.problem(), report.view(), Epoch{report.committed_epoch()}};
+  Status status{report.healthy(), report.problem(), report.view()};
   for (const v1::NodeStatus& node : report.nodes()) {
     if (node.state() != "joining") status.members.push_back(static_cast<NodeId>(node.id()));
   }
@@ -32,9 +32,27 @@ Status status_of(const v1::ClusterStatus& report) {
   return status;
 }
 
+// The fields that the client's dispatch reads.
+ClusterStatus client_status_of(const v1::ClusterStatus& report) {
+  ClusterStatus status{.cluster_id = report.cluster_id(),
+                       .leader = report.leader(),
+                       .serving = report.serving(),
+                       .problem = report.problem(),
+                       .view = report.view(),
+                       .committed_epoch = report.committed_epoch()};
+  for (const v1::NodeStatus& node : report.nodes()) {
+    status.nodes.push_back(
+        {.id = node.id(), .state = node.state(), .pid = node.pid(), .address = node.address()});
+  }
+  for (const v1::PartitionStatus& partition : report.partitions()) {
+    status.partitions.push_back({partition.primary()});
+  }
+  return status;
+}
+
 }  // namespace
 
-struct Machine::Life {
+struct Machine::Daemon {
   DriftingClock clock;
   std::unique_ptr<Storage> storage;
   std::unique_ptr<Arena> arena;
@@ -44,39 +62,43 @@ struct Machine::Life {
 };
 
 Machine::Machine(NodeId node, uint64_t seed)
-    : id(node), disk(seed), process{fmt::format("node {}", raw(node))} {}
+    : id(node),
+      address(fmt::format("node-{}:7450", raw(node))),
+      disk(seed),
+      process{fmt::format("node {}", raw(node))} {}
 Machine::~Machine() = default;
 
-Node* Machine::node() const { return life ? life->node.get() : nullptr; }
+Node* Machine::node() const { return daemon ? daemon->node.get() : nullptr; }
 
-// Where a coordinator runs.
-struct Cluster::Seat {
-  struct Life {
+struct Cluster::CoordinatorMachine {
+  struct Daemon {
     DriftingClock clock;
     std::unique_ptr<NodeChannel> channel;
     std::unique_ptr<MetadataStore> store;
     std::optional<Coordinator> coordinator;
   };
 
-  Coordinator* reachable() { return life && !process.paused ? &*life->coordinator : nullptr; }
+  Coordinator* reachable() { return daemon && !process.paused ? &*daemon->coordinator : nullptr; }
 
   Process process;
-  std::unique_ptr<Life> life;
+  std::unique_ptr<Daemon> daemon;
 };
 
-Cluster::Cluster(World& world, const Shape& shape)
+Cluster::Cluster(World& world, const Shape& shape, Chaos& chaos)
     : world_(world),
       shape_(shape),
-      memory_limit_(shape.cluster.memory_limit),
+      chaos_(chaos),
+      settings_(shape.cluster),
       network_(world, world.random(), shape.network),
       control_(world, world.random().next(), shape.coordinators),
       metadata_(world, world.random().next()) {
-  workload::add_procedures(library_);
+  workload::add_procedures(procedures_);
   control_.set_faults(shape.control);
-  world.add(wires_, network_);
+  world.add(network_process_, network_);
   world.set_alarm([this] { return control_.next_event(); });
   for (unsigned index = 0; index < shape.coordinators; ++index) {
-    seats_.push_back(std::make_unique<Seat>(Process{fmt::format("coordinator {}", index)}));
+    coordinators_.push_back(
+        std::make_unique<CoordinatorMachine>(Process{fmt::format("coordinator {}", index)}));
   }
   for (unsigned node = 1; node <= shape.nodes + 1; ++node) {
     Machine& machine = machines_.emplace_back(static_cast<NodeId>(node), world.random().next());
@@ -86,21 +108,18 @@ Cluster::Cluster(World& world, const Shape& shape)
 
 Cluster::~Cluster() = default;
 
-bool Cluster::strikes(Rarity rarity) {
-  return world_.random().chance(shape_.chaos_rates.at(static_cast<size_t>(rarity)));
-}
-
 NodeSettings Cluster::settings_of(NodeId node) const {
   return {.id = node,
-          .address = fmt::format("node-{}:7450", raw(node)),
+          .address = machines_.at(raw(node) - 1).address,
           .data_dir = fmt::format("node-{}", raw(node))};
 }
 
 void Cluster::start(Machine& machine) {
-  if (machine.life) return;
+  if (machine.daemon) return;
   Random& random = world_.random();
   world_.note("{} starts", machine.process.name);
-  Result<std::unique_ptr<Storage>> storage = Storage::open(machine.disk, machine.id, random.next());
+  Result<std::unique_ptr<Storage>> storage =
+      Storage::open(machine.disk, machine.id, random.next(), &chaos_);
   if (!storage.ok()) {
     if (storage.error().code != ErrorCode::kCorrupt || !machine.disk_is_damaged) {
       throw Violation(machine.process.name + " cannot start: " + storage.error().message);
@@ -108,26 +127,33 @@ void Cluster::start(Machine& machine) {
     set_aside_damaged_disk(machine);
     return start(machine);
   }
-  machine.life = std::make_unique<Machine::Life>(DriftingClock(world_, random));
-  Machine::Life& life = *machine.life;
-  life.storage = std::move(storage).value();
-  life.arena = Arena::create({.limit_bytes = memory_limit_}).value();
-  life.fabric = network_.attach({life.arena->base(), life.arena->size()});
-  life.link = control_.make_link(machine.id);
-  life.node = std::make_unique<Node>(
-      shape_.cluster, settings_of(machine.id),
-      NodeEnvironment{life.clock, *life.arena, *life.fabric, *life.link, *life.storage, library_,
-                      random.next(), raw(machine.id), this});
-  machine.process.clock = &life.clock;
-  for (Actor* actor : life.node->actors()) world_.add(machine.process, *actor);
+  machine.daemon = std::make_unique<Machine::Daemon>(DriftingClock(world_, random));
+  Machine::Daemon& daemon = *machine.daemon;
+  daemon.storage = std::move(storage).value();
+  daemon.arena =
+      Arena::create({.limit_bytes = settings_.memory_limit,
+                     .pinned_bytes = shape_.pinned_extra_bytes == 0
+                                         ? 0
+                                         : settings_.memory_limit + shape_.pinned_extra_bytes,
+                     .span_bytes = shape_.span_bytes})
+          .value();
+  daemon.fabric = network_.attach({daemon.arena->base(), daemon.arena->size()});
+  daemon.link = control_.make_link(machine.id);
+  daemon.node = std::make_unique<Node>(
+      settings_, settings_of(machine.id),
+      NodeEnvironment{daemon.clock, *daemon.arena, *daemon.fabric, *daemon.link, *daemon.storage,
+                      procedures_, random.next(), ++machine.pid, &chaos_});
+  machine.process.clock = &daemon.clock;
+  for (Actor* actor : daemon.node->actors()) world_.add(machine.process, *actor);
 }
 
 void Cluster::crash(Machine& machine) {
-  if (!machine.life) return;
+  if (!machine.daemon) return;
   world_.note("{} is gone", machine.process.name);
   add_to(past_counters_, machine.node()->counters());
+  before_crash_(machine);
   world_.remove(machine.process);
-  machine.life.reset();
+  machine.daemon.reset();
   machine.process.paused = false;
   machine.disk.crash();
   machine.disk_is_failing = false;
@@ -157,68 +183,84 @@ void Cluster::supervise(Machine& machine) {
 }
 
 void Cluster::start_coordinator(unsigned index) {
-  Seat& seat = *seats_.at(index);
-  if (seat.life) return;
-  world_.note("{} starts", seat.process.name);
+  CoordinatorMachine& host = *coordinators_.at(index);
+  if (host.daemon) return;
+  world_.note("{} starts", host.process.name);
   Settings settings{shape_.cluster};
-  for (const auto& other : seats_) settings.coordinators.push_back({other->process.name});
+  for (const auto& other : coordinators_) settings.coordinators.push_back({other->process.name});
   for (unsigned node = 1; node <= shape_.nodes; ++node) {
     settings.nodes.push_back(settings_of(static_cast<NodeId>(node)));
   }
-  seat.life = std::make_unique<Seat::Life>(DriftingClock(world_, world_.random()));
-  Seat::Life& life = *seat.life;
-  life.channel = control_.make_channel(index);
-  life.store = metadata_.open(index);
-  life.coordinator.emplace(
-      std::move(settings),
-      CoordinatorEnvironment{life.clock, *life.channel, *life.store, world_.random().next()});
-  seat.process.clock = &life.clock;
-  seat.process.after_step = [&seat] {
-    if (const std::optional<Error>& failure = seat.life->coordinator->failure()) {
-      throw Violation(seat.process.name + " stopped: " + failure->message);
+  host.daemon =
+      std::make_unique<CoordinatorMachine::Daemon>(DriftingClock(world_, world_.random()));
+  CoordinatorMachine::Daemon& daemon = *host.daemon;
+  daemon.channel = control_.make_channel(index);
+  daemon.store = metadata_.open(index);
+  daemon.coordinator.emplace(std::move(settings),
+                             CoordinatorEnvironment{daemon.clock, *daemon.channel, *daemon.store,
+                                                    world_.random().next(), &chaos_});
+  host.process.clock = &daemon.clock;
+  host.process.after_step = [&host] {
+    if (const std::optional<Error>& failure = host.daemon->coordinator->failure()) {
+      throw Violation(host.process.name + " stopped: " + failure->message);
     }
   };
-  world_.add(seat.process, *life.coordinator);
+  world_.add(host.process, *daemon.coordinator);
 }
 
 void Cluster::crash_coordinator(unsigned index) {
-  Seat& seat = *seats_.at(index);
-  if (!seat.life) return;
-  world_.note("{} is gone", seat.process.name);
-  world_.remove(seat.process);
-  seat.life.reset();
-  seat.process.paused = false;
+  CoordinatorMachine& host = *coordinators_.at(index);
+  if (!host.daemon) return;
+  world_.note("{} is gone", host.process.name);
+  world_.remove(host.process);
+  host.daemon.reset();
+  host.process.paused = false;
 }
 
-Process& Cluster::coordinator_process(unsigned index) { return seats_.at(index)->process; }
+Process& Cluster::coordinator_process(unsigned index) { return coordinators_.at(index)->process; }
 
 Status Cluster::status() {
   Status latest;
-  for (const auto& seat : seats_) {
-    if (seat->reachable() == nullptr) continue;
-    const v1::ClusterStatus report = seat->reachable()->status();
+  for (const auto& host : coordinators_) {
+    if (host->reachable() == nullptr) continue;
+    const v1::ClusterStatus report = host->reachable()->status();
     if (report.leader() && report.view() >= latest.view) latest = status_of(report);
   }
   return latest;
 }
 
+Result<ClusterStatus> Cluster::status_for_client() {
+  const uint64_t first = world_.random().below(coordinators_.size());
+  for (size_t tried = 0; tried < coordinators_.size(); ++tried) {
+    Coordinator* const coordinator =
+        coordinators_[(first + tried) % coordinators_.size()]->reachable();
+    if (coordinator == nullptr) continue;
+    if (const v1::ClusterStatus report = coordinator->status(); report.leader())
+      return client_status_of(report);
+  }
+  return Error{ErrorCode::kUnavailable, "no coordinator leads"};
+}
+
 void Cluster::add_node(NodeId node) {
-  for (const auto& seat : seats_) {
-    if (seat->reachable() != nullptr && seat->reachable()->add_node(raw(node)).ok()) return;
+  for (const auto& host : coordinators_) {
+    if (host->reachable() != nullptr && host->reachable()->add_node(raw(node)).ok()) return;
   }
 }
 
 void Cluster::remove_node(NodeId node) {
-  for (const auto& seat : seats_) {
-    if (seat->reachable() != nullptr && seat->reachable()->remove_node(raw(node)).ok()) return;
+  for (const auto& host : coordinators_) {
+    if (host->reachable() != nullptr && host->reachable()->remove_node(raw(node)).ok()) return;
   }
 }
 
-void Cluster::raise_memory_limit() {
-  if (std::exchange(memory_limit_, kAmpleMemory) == kAmpleMemory) return;
-  world_.note("the nodes get more memory");
+void Cluster::relax_settings() {
+  const Duration usual_age = ClusterSettings{}.snapshot_max_age;
+  if (settings_.memory_limit == kAmpleMemory && settings_.snapshot_max_age == usual_age) return;
+  settings_.memory_limit = kAmpleMemory;
+  settings_.snapshot_max_age = usual_age;
+  world_.note("the nodes get ample memory and the usual snapshot_max_age");
   for (Machine& machine : machines_) {
-    if (!machine.life) continue;
+    if (!machine.daemon) continue;
     crash(machine);
     start(machine);
   }
@@ -228,7 +270,7 @@ Status Cluster::await_health() {
   const Instant deadline = world_.now() + std::chrono::seconds(60);
   for (Duration interval = std::chrono::microseconds(100);; interval += interval / 4) {
     const Status now = status();
-    if (shape_.memory_is_scarce && now.problem.starts_with("no room")) raise_memory_limit();
+    if (shape_.memory_is_scarce && now.problem.starts_with("no room")) relax_settings();
     bool all_serve = true;
     for (const NodeId member : now.members) {
       start(machine(member));
@@ -239,7 +281,7 @@ Status Cluster::await_health() {
       throw Violation("the cluster does not become healthy: " +
                       (now.healthy ? "a member does not serve" : now.problem));
     }
-    world_.run_until([] { return false; }, std::min(interval, shape_.cluster.failure_timeout));
+    world_.run_for(std::min(interval, shape_.cluster.failure_timeout));
     interval = std::min(interval, shape_.cluster.failure_timeout);
   }
 }
@@ -247,7 +289,7 @@ Status Cluster::await_health() {
 NodeCounters Cluster::counters() const {
   NodeCounters sum = past_counters_;
   for (const Machine& machine : machines_) {
-    if (machine.life) add_to(sum, machine.node()->counters());
+    if (machine.daemon) add_to(sum, machine.node()->counters());
   }
   return sum;
 }

@@ -1,7 +1,8 @@
-// The shipped nodes and coordinators on simulated machines, and an operator's hands on them.
+// The shipped nodes and coordinators on simulated machines, and what an operator can do to them.
 #pragma once
 
 #include <deque>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -9,10 +10,11 @@
 
 #include "common/chaos.h"
 #include "server/node/node.h"
-#include "server/procedure/library.h"
-#include "tests/coordinator/sim_control_network.h"
-#include "tests/coordinator/sim_metadata.h"
-#include "tests/durable/sim_disk.h"
+#include "server/procedure/procedure_registry.h"
+#include "tactus/cluster_status.h"
+#include "tests/sim/models/sim_control_network.h"
+#include "tests/sim/models/sim_disk.h"
+#include "tests/sim/models/sim_metadata.h"
 #include "tests/sim/shape.h"
 
 namespace tactus::sim {
@@ -22,14 +24,13 @@ struct Status {
   bool healthy = false;
   std::string problem = "no coordinator leads";
   uint64_t view = 0;
-  Epoch committed{};
   std::vector<NodeId> members;
   std::vector<std::vector<NodeId>> copies;  // By partition. The first is the primary, or nobody.
 };
 
 // Where a node runs.
 struct Machine {
-  struct Life;
+  struct Daemon;  // One run of the node, from its start to its crash.
 
   Machine(NodeId node, uint64_t seed);
   ~Machine();
@@ -37,32 +38,41 @@ struct Machine {
   Node* node() const;  // Null while it is down.
 
   const NodeId id;
+  const std::string address;  // For clients.
   SimDisk disk;
   Process process;
-  std::unique_ptr<Life> life;
+  std::unique_ptr<Daemon> daemon;
+  uint32_t pid = 0;  // Differs for each start.
   // A node that stops by itself fails the run, unless it was given one of these reasons.
   bool disk_is_failing = false;
   bool disk_is_damaged = false;
   bool may_be_dismissed = false;
 };
 
-class Cluster final : private Chaos {
+class Cluster {
  public:
   // Starts nothing. It has one machine more than the shape has nodes.
-  Cluster(World& world, const Shape& shape);
-  ~Cluster() override;
+  Cluster(World& world, const Shape& shape, Chaos& chaos);
+  ~Cluster();
 
   std::deque<Machine>& machines() { return machines_; }
   Machine& machine(NodeId node) { return machines_.at(raw(node) - 1); }
 
-  // Each does nothing if it is already so.
+  // Starting what runs, or crashing what is down, does nothing.
   void start(Machine& machine);
   void crash(Machine& machine);
   void start_coordinator(unsigned index);
   void crash_coordinator(unsigned index);
   Process& coordinator_process(unsigned index);
 
+  // `listener` is called just before any node is destroyed.
+  void before_crash(std::function<void(const Machine&)> listener) {
+    before_crash_ = std::move(listener);
+  }
+
   Status status();
+  // The answer of any coordinator that believes that it leads, as a client may get it.
+  Result<ClusterStatus> status_for_client();
   void add_node(NodeId node);
   void remove_node(NodeId node);
 
@@ -70,7 +80,11 @@ class Cluster final : private Chaos {
   // every copy is there, or throws a Violation.
   Status await_health();
 
-  Library& library() { return library_; }
+  // Restarts the running nodes with ample memory and the usual snapshot_max_age, unless they have
+  // both already.
+  void relax_settings();
+
+  ProcedureRegistry& procedures() { return procedures_; }
   SimNetwork& network() { return network_; }
   SimControlNetwork& control() { return control_; }
   SimMetadata& metadata() { return metadata_; }
@@ -78,27 +92,25 @@ class Cluster final : private Chaos {
   NodeCounters counters() const;
 
  private:
-  struct Seat;
-
-  bool strikes(Rarity rarity) override;
-  bool models_rtm() const override { return shape_.models_rtm; }
+  struct CoordinatorMachine;
 
   void supervise(Machine& machine);
   void set_aside_damaged_disk(Machine& machine);
-  void raise_memory_limit();
   NodeSettings settings_of(NodeId node) const;
 
   World& world_;
   const Shape& shape_;
-  uint64_t memory_limit_;
-  Library library_;
-  Process wires_{"the network"};
+  Chaos& chaos_;
+  ClusterSettings settings_;
+  ProcedureRegistry procedures_;
+  Process network_process_{"the network"};
   SimNetwork network_;
   SimControlNetwork control_;
   SimMetadata metadata_;
-  std::vector<std::unique_ptr<Seat>> seats_;
+  std::vector<std::unique_ptr<CoordinatorMachine>> coordinators_;
   std::deque<Machine> machines_;
   NodeCounters past_counters_;
+  std::function<void(const Machine&)> before_crash_;
 };
 
 }  // namespace tactus::sim

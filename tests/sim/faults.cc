@@ -1,6 +1,7 @@
 #include "tests/sim/faults.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace tactus::sim {
 
@@ -10,44 +11,45 @@ void Faults::run() {
   transactions_per_fault_ = shape_.clients.transactions / (shape_.faults + 1);
   members_ = cluster_.status().members;
   for (unsigned fault = 0; fault < shape_.faults; ++fault) {
-    clients_.allow(transactions_per_fault_);
-    // Otherwise it follows hard on the last fault or repair, and so falls within a recovery.
-    if (repairs_.empty() && random_.chance(0.6)) {
-      const uint64_t left = random_.below(clients_.allowed() + 1);
-      world_.run_until([&] { return clients_.allowed() <= left; }, shape_.cluster.startup_grace);
-    }
-    world_.run_steps(random_.below(pick(random_, {10U, 100U, 400U})), shape_.cluster.heartbeat);
-    strike();
+    if (random_.chance(0.5) && inject_at_change_of_state()) continue;
     while (!repairs_.empty() && random_.chance(0.65)) {
       let_time_pass();
-      mend_one();
+      repair_one();
     }
-    if (random_.chance(0.3)) let_time_pass();
+    if (fault > 0 && random_.chance(0.3)) let_time_pass();
+    inject_at_random_moment();
   }
   while (!repairs_.empty()) {
     let_time_pass();
-    mend_one();
+    repair_one();
   }
-  clients_.allow(transactions_per_fault_);
+  sessions_.allow(transactions_per_fault_);
 }
 
 void Faults::let_time_pass() {
   const Duration timeout = shape_.cluster.failure_timeout;
   if (random_.chance(0.5)) return world_.run_steps(random_.below(300), timeout);
-  world_.run_until([] { return false; }, any_scale(random_, timeout / 4, 4 * timeout));
-  // The clients have probably run dry meanwhile.
-  if (clients_.allowed() == 0) clients_.allow(std::min(shape_.clients.sessions, 8U));
+  world_.run_for(any_scale(random_, timeout / 4, 4 * timeout));
+  // The sessions have probably used up their transactions meanwhile.
+  if (sessions_.allowed() == 0) sessions_.allow(std::min(shape_.clients.sessions, 8U));
   world_.run_steps(random_.below(200), shape_.cluster.heartbeat);
 }
 
-void Faults::mend_one() {
+void Faults::repair_one() {
   std::swap(repairs_.back(), repairs_[random_.below(repairs_.size())]);
   const std::function<void()> repair = std::move(repairs_.back());
   repairs_.pop_back();
   repair();
 }
 
-void Faults::strike() {
+void Faults::inject_at_random_moment() {
+  sessions_.allow(transactions_per_fault_);
+  // Without this wait it follows the last fault or repair closely, and so falls within a recovery.
+  if (repairs_.empty() && random_.chance(0.6)) {
+    const uint64_t left = random_.below(sessions_.allowed() + 1);
+    world_.run_until([&] { return sessions_.allowed() <= left; }, shape_.cluster.startup_grace);
+  }
+  world_.run_steps(random_.below(pick(random_, {10U, 100U, 400U})), shape_.cluster.heartbeat);
   const auto fault =
       pick(random_,
            {&Faults::crash_node, &Faults::crash_node, &Faults::crash_node,
@@ -58,12 +60,59 @@ void Faults::strike() {
   (this->*fault)();
 }
 
-Machine& Faults::any_member() { return cluster_.machine(members_[random_.below(members_.size())]); }
+bool Faults::inject_at_change_of_state() {
+  sessions_.allow(transactions_per_fault_);
+  chaos_.aim();
+  // Most changes follow from a fault or from its repair, so both happen while the chaos watches.
+  const Duration timeout = shape_.cluster.failure_timeout;
+  const auto has_moment = [&] { return chaos_.has_moment(); };
+  if (repairs_.empty()) world_.run_until([&] { return has_moment() || sessions_.idle(); }, timeout);
+  while (!repairs_.empty() && !world_.run_until(has_moment, timeout + timeout / 2)) {
+    repair_one();
+    if (repairs_.empty()) world_.run_until(has_moment, timeout);
+  }
+  const std::optional<SeededChaos::Moment> moment = chaos_.take_moment();
+  if (!moment) return false;
+  world_.note("a fault is aimed at {}", moment->state);
+  // The fault comes at once, or when the first messages about the change are on their way.
+  if (random_.chance(0.5)) world_.run_steps(random_.below(20), shape_.cluster.heartbeat);
+  if (random_.chance(0.7)) target_ = moment->process;
+  bool at_coordinator = false;
+  for (unsigned index = 0; index < shape_.coordinators; ++index)
+    at_coordinator |= &cluster_.coordinator_process(index) == target_;
+  const auto fault =
+      at_coordinator
+          ? pick(random_, {&Faults::crash_coordinator, &Faults::crash_coordinator,
+                           &Faults::pause_coordinator, &Faults::depose_coordinator,
+                           &Faults::crash_everything})
+          : pick(random_, {&Faults::crash_node, &Faults::crash_node, &Faults::crash_node,
+                           &Faults::crash_everything, &Faults::crash_everything, &Faults::fail_disk,
+                           &Faults::pause_node, &Faults::isolate_node, &Faults::crash_coordinator});
+  (this->*fault)();
+  target_ = nullptr;
+  return true;
+}
+
+Machine& Faults::pick_member() {
+  const Process* const target = std::exchange(target_, nullptr);
+  for (const NodeId member : members_) {
+    if (&cluster_.machine(member).process == target) return cluster_.machine(member);
+  }
+  return cluster_.machine(members_[random_.below(members_.size())]);
+}
+
+unsigned Faults::pick_coordinator() {
+  const Process* const target = std::exchange(target_, nullptr);
+  for (unsigned index = 0; index < shape_.coordinators; ++index) {
+    if (&cluster_.coordinator_process(index) == target) return index;
+  }
+  return static_cast<unsigned>(random_.below(shape_.coordinators));
+}
 
 void Faults::crash_node() {
-  Machine& machine = any_member();
+  Machine& machine = pick_member();
   cluster_.crash(machine);
-  mend_later([this, &machine] { cluster_.start(machine); });
+  repair_later([this, &machine] { cluster_.start(machine); });
 }
 
 void Faults::crash_all() {
@@ -78,63 +127,63 @@ void Faults::restart_all() {
 
 void Faults::crash_everything() {
   crash_all();
-  if (random_.chance(0.5)) return mend_later([this] { restart_all(); });
+  if (random_.chance(0.5)) return repair_later([this] { restart_all(); });
   for (const NodeId member : members_) {
-    mend_later([this, member] { cluster_.start(cluster_.machine(member)); });
+    repair_later([this, member] { cluster_.start(cluster_.machine(member)); });
   }
   for (unsigned index = 0; index < shape_.coordinators; ++index) {
-    mend_later([this, index] { cluster_.start_coordinator(index); });
+    repair_later([this, index] { cluster_.start_coordinator(index); });
   }
 }
 
 void Faults::fail_disk() {
-  Machine& machine = any_member();
+  Machine& machine = pick_member();
   cluster_.start(machine);
   const uint64_t count = random_.between(1, 4);
   world_.note("the disk of {} will fail within {} writes", machine.process.name, count);
   machine.disk_is_failing = true;
   (machine.disk.*
    pick(random_, {&SimDisk::lose_power, &SimDisk::fail_write, &SimDisk::fail_sync}))(count);
-  mend_later([this, &machine] {
+  repair_later([this, &machine] {
     if (machine.disk_is_failing) cluster_.crash(machine);
     cluster_.start(machine);
   });
 }
 
 void Faults::pause_node() {
-  Process& process = any_member().process;
+  Process& process = pick_member().process;
   world_.note("{} pauses", process.name);
   process.paused = true;
-  mend_later([this, &process] {
+  repair_later([this, &process] {
     world_.note("{} goes on", process.name);
     process.paused = false;
   });
 }
 
 void Faults::leave() {
-  Machine& machine = any_member();
+  Machine& machine = pick_member();
   if (machine.node() == nullptr) return;
   world_.note("{} is told to leave", machine.process.name);
   machine.may_be_dismissed = true;
   machine.node()->leave();
-  mend_later([this, &machine] {
+  repair_later([this, &machine] {
     cluster_.crash(machine);
     cluster_.start(machine);
   });
 }
 
 void Faults::crash_coordinator() {
-  const auto index = static_cast<unsigned>(random_.below(shape_.coordinators));
+  const unsigned index = pick_coordinator();
   cluster_.crash_coordinator(index);
-  mend_later([this, index] { cluster_.start_coordinator(index); });
+  repair_later([this, index] { cluster_.start_coordinator(index); });
 }
 
 void Faults::pause_coordinator() {
-  Process& process = cluster_.coordinator_process(random_.below(shape_.coordinators));
+  Process& process = cluster_.coordinator_process(pick_coordinator());
   world_.note("{} pauses", process.name);
   process.paused = true;
   if (random_.chance(0.5)) cluster_.metadata().depose(shape_.cluster.startup_grace);
-  mend_later([this, &process] {
+  repair_later([this, &process] {
     world_.note("{} goes on", process.name);
     process.paused = false;
   });
@@ -144,26 +193,26 @@ void Faults::depose_coordinator() {
   world_.note("the leader is deposed, and the metadata store is flaky");
   cluster_.metadata().depose(any_scale(random_, 10us, shape_.cluster.startup_grace));
   cluster_.metadata().set_failure_rate(pick(random_, {0.0, 0.3}));
-  mend_later([this] { cluster_.metadata().set_failure_rate(0); });
+  repair_later([this] { cluster_.metadata().set_failure_rate(0); });
 }
 
 void Faults::cut_link() {
-  const NodeId one = any_member().id;
-  const NodeId other = any_member().id;
+  const NodeId one = pick_member().id;
+  const NodeId other = pick_member().id;
   if (one == other) {
     world_.note("node {} loses its connection to the coordinator", raw(one));
     return cluster_.control().break_connection(one);
   }
   world_.note("the link between nodes {} and {} is cut", raw(one), raw(other));
   cluster_.network().cut(one, other, pick(random_, {Cut::kSilent, Cut::kReported}));
-  mend_later([this, one, other] {
-    world_.note("the link between nodes {} and {} is mended", raw(one), raw(other));
+  repair_later([this, one, other] {
+    world_.note("the link between nodes {} and {} is repaired", raw(one), raw(other));
     cluster_.network().heal(one, other);
   });
 }
 
 void Faults::isolate_node() {
-  const NodeId node = any_member().id;
+  const NodeId node = pick_member().id;
   const bool from_peers = random_.chance(0.6);
   const Cut kind = pick(random_, {Cut::kSilent, Cut::kReported});
   world_.note("node {} is cut off from the coordinators{}", raw(node),
@@ -172,7 +221,7 @@ void Faults::isolate_node() {
   for (const Machine& peer : cluster_.machines()) {
     if (from_peers && peer.id != node) cluster_.network().cut(node, peer.id, kind);
   }
-  mend_later([this, node] {
+  repair_later([this, node] {
     world_.note("node {} is connected again", raw(node));
     cluster_.control().set_cut(node, false);
     for (const Machine& peer : cluster_.machines()) {
@@ -188,7 +237,7 @@ void Faults::disturb_control() {
        .repeat = pick(random_, {0.1, 0.4}),
        .reorder = pick(random_, {0.1, 0.4}),
        .reorder_delay = any_scale(random_, 200us, shape_.cluster.failure_timeout)});
-  mend_later([this] {
+  repair_later([this] {
     world_.note("control messages are reliable again");
     cluster_.control().set_faults(shape_.control);
   });
@@ -209,10 +258,10 @@ void Faults::change_members() {
   if (std::ranges::count(members_, spare.id) == 0) members_.push_back(spare.id);
 }
 
-Status Faults::await_calm() {
-  while (!repairs_.empty()) mend_one();
+Status Faults::await_stable_view() {
+  while (!repairs_.empty()) repair_one();
   for (Status status = cluster_.await_health();;) {
-    world_.run_until([] { return false; }, shape_.cluster.startup_grace);
+    world_.run_for(shape_.cluster.startup_grace);
     const Status later = cluster_.await_health();
     if (later.view == status.view) return later;
     status = later;
@@ -220,30 +269,31 @@ Status Faults::await_calm() {
 }
 
 void Faults::destroy_disk() {
-  const Status status = await_calm();
+  const Status status = await_stable_view();
   if (std::ranges::any_of(status.copies, [](const auto& copies) { return copies.size() < 2; })) {
     return crash_node();
   }
   Machine& machine = cluster_.machine(status.members[random_.below(status.members.size())]);
   const SimDisk old_disk = machine.disk;
-  clients_.allow(transactions_per_fault_);
+  sessions_.allow(transactions_per_fault_);
   world_.run_steps(random_.below(2000), shape_.cluster.heartbeat);
   cluster_.crash(machine);
   if (random_.chance(0.4)) crash_all();
   const uint64_t harm = random_.below(3);
   if (harm == 0) {
-    // Only the others can tell that a disk is old, so they all come back in time.
+    // Only the other nodes can tell that a disk is old, so they all restart within the grace
+    // period.
     world_.note("{} gets an old disk back", machine.process.name);
     machine.disk = old_disk;
     machine.disk.crash();
     restart_all();
-    await_calm();
+    await_stable_view();
     return;
   }
   world_.note("the disk of {} is {}", machine.process.name, harm == 1 ? "wiped" : "damaged");
   if (harm == 1) machine.disk = SimDisk(random_.next());
   machine.disk_is_damaged = harm == 2 && machine.disk.damage_byte();
-  mend_later([this] { restart_all(); });
+  repair_later([this] { restart_all(); });
 }
 
 }  // namespace tactus::sim

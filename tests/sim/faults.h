@@ -1,11 +1,11 @@
-// Breaks the cluster while its clients run, and mends it again.
+// Breaks the cluster while its clients run, and repairs it again.
 #pragma once
 
 #include <functional>
 #include <optional>
 #include <vector>
 
-#include "tests/sim/clients.h"
+#include "tests/sim/sessions.h"
 
 namespace tactus::sim {
 
@@ -13,14 +13,15 @@ namespace tactus::sim {
 // another complete copy of it exists.
 class Faults {
  public:
-  Faults(World& world, const Shape& shape, Cluster& cluster, Clients& clients)
-      : world_(world),
-        shape_(shape),
-        cluster_(cluster),
-        clients_(clients),
-        random_(world.random()) {}
+  Faults(TestBed& bed, Sessions& sessions)
+      : world_(bed.world),
+        shape_(bed.shape),
+        chaos_(bed.chaos),
+        cluster_(bed.cluster),
+        sessions_(sessions),
+        random_(world_.random()) {}
 
-  // Spreads the shape's faults and transactions over a run, and returns with every fault mended.
+  // Spreads the shape's faults and transactions over a run, and returns with every fault repaired.
   void run();
 
   // Kills every process at once.
@@ -28,10 +29,12 @@ class Faults {
   void restart_all();
 
  private:
-  void strike();
-  void mend_one();
+  void inject_at_random_moment();
+  // Returns false, with no fault injected, if none of the states that it watches is reached.
+  bool inject_at_change_of_state();
+  void repair_one();
   void let_time_pass();
-  void mend_later(std::function<void()> repair) { repairs_.push_back(std::move(repair)); }
+  void repair_later(std::function<void()> repair) { repairs_.push_back(std::move(repair)); }
 
   void crash_node();
   void crash_everything();
@@ -47,17 +50,22 @@ class Faults {
   void change_members();
   void destroy_disk();
 
-  Machine& any_member();
-  // Mends everything and waits until no change of membership can be under way.
-  Status await_calm();
+  // Each returns `target_` the first time, if it is such a process, and otherwise a random one.
+  Machine& pick_member();
+  unsigned pick_coordinator();
+
+  // Repairs everything and waits until no change of membership can be under way.
+  Status await_stable_view();
 
   World& world_;
   const Shape& shape_;
+  SeededChaos& chaos_;
   Cluster& cluster_;
-  Clients& clients_;
+  Sessions& sessions_;
   Random& random_;
   std::vector<std::function<void()>> repairs_;
   std::vector<NodeId> members_;
+  const Process* target_ = nullptr;
   unsigned transactions_per_fault_ = 0;
 };
 

@@ -12,6 +12,7 @@
 #include <map>
 
 #include "common/config/flags.h"
+#include "tests/sim/chaos_points.h"
 #include "tests/sim/scale.h"
 #include "tests/sim/simulation.h"
 
@@ -19,6 +20,7 @@ namespace tactus::sim {
 namespace {
 
 constexpr unsigned kMaxJobs = 256;
+constexpr size_t kMaxStates = 256;
 constexpr time_t kCpuSecondsPerSeed = 120;
 
 struct Options {
@@ -29,6 +31,7 @@ struct Options {
   unsigned jobs = 1;
   unsigned max_failures = 1;
   bool twice = false;
+  bool states = false;
   bool verbose = false;
 };
 
@@ -38,6 +41,8 @@ struct Progress {
   std::atomic<uint64_t> passed, failed, steps, committed, conflicts, views;
   std::atomic<uint64_t> trace;
   std::array<std::atomic<uint64_t>, kMaxJobs> running;
+  // For each of state_points(): the seeds that reached it, and how often they did in all.
+  std::array<std::atomic<uint64_t>, kMaxStates> seeds_reaching, times_reached;
 };
 
 void report_failure(const Options& options, Progress& progress, uint64_t seed,
@@ -68,7 +73,32 @@ void run_seeds(const Options& options, Progress& progress, unsigned job) {
     progress.conflicts += report.conflicts;
     progress.views += report.views;
     progress.trace ^= report.trace;
+    for (size_t state = 0; state < report.reached.size(); ++state) {
+      progress.seeds_reaching.at(state) += report.reached[state] > 0 ? 1 : 0;
+      progress.times_reached.at(state) += report.reached[state];
+    }
   }
+}
+
+void print_states(const Progress& progress) {
+  fmt::print("{:<44}{:>8}{:>12}\n", "state", "seeds", "times");
+  for (size_t state = 0; state < state_points().size(); ++state) {
+    fmt::print("{:<44}{:>8}{:>12}\n", state_points()[state].name,
+               progress.seeds_reaching.at(state).load(), progress.times_reached.at(state).load());
+  }
+}
+
+// Names each state that so many seeds should have reached and did not, and says if there is none.
+bool reached_enough(const Progress& progress) {
+  bool enough = true;
+  for (size_t state = 0; state < state_points().size(); ++state) {
+    const StatePoint& point = state_points()[state];
+    if (progress.seeds_reaching.at(state) > 0 || progress.passed < point.required_within) continue;
+    fmt::print("NOT REACHED: {}, which is expected within {} seeds\n", point.name,
+               point.required_within);
+    enough = false;
+  }
+  return enough;
 }
 
 int run(const Options& options) {
@@ -98,12 +128,15 @@ int run(const Options& options) {
                        : fmt::format("crash: {}", strsignal(WTERMSIG(status))));
     if (progress.next_seed <= options.last) start(job.mapped());
   }
+  if (options.states) print_states(progress);
+  // An override may rule a state out.
+  const bool covered = options.overrides != Overrides{} || reached_enough(progress);
   fmt::print(
       "{} passed, {} failed: {} transactions, {} conflicts, {} views, {} steps, trace {:016x}\n",
       progress.passed.load(), progress.failed.load(), progress.committed.load(),
       progress.conflicts.load(), progress.views.load(), progress.steps.load(),
       progress.trace.load());
-  return progress.failed == 0 ? kExitDone : kExitFailed;
+  return progress.failed == 0 && covered ? kExitDone : kExitFailed;
 }
 
 int run_scale(const Overrides& overrides) {
@@ -137,6 +170,7 @@ int main(int argc, char** argv) {
   std::string protocol;
   std::string cache;
   std::string faults;
+  std::string small_limits;
   bool scale = false;
   Flags flags("tactus-sim", "Runs whole clusters from seeds, and checks what their clients saw");
   flags
@@ -153,9 +187,12 @@ int main(int argc, char** argv) {
   flags.choice("--cache", cache, {kCacheNames.begin(), kCacheNames.end()},
                "Instead of the seed's choice");
   flags.choice("--faults", faults, {"on", "off"}, "Instead of the seed's choice");
+  flags.choice("--small-limits", small_limits, {"on", "off"},
+               "Shrink most limits and periods, or none, instead of the seed's choice");
   flags.option("--jobs", options.jobs, "Seeds to run at once", 1, kMaxJobs);
   flags.option("--max-failures", options.max_failures, "Stop after this many", 1);
   flags.flag("--twice", options.twice, "Run each seed twice, and compare the traces");
+  flags.flag("--states", options.states, "Print how often each rare state was reached");
   flags.flag("--scale", scale,
              "Instead of seeds, count the messages of a fixed load as nodes are added");
   flags.flag("--verbose", options.verbose, "Print the faults, the replies and the daemons' logs");
@@ -178,6 +215,8 @@ int main(int argc, char** argv) {
     return kExitUsage;
   }
   if (!faults.empty()) set(overrides.faults, faults == "on", "--faults", faults);
+  if (!small_limits.empty())
+    set(overrides.small_limits, small_limits == "on", "--small-limits", small_limits);
   if (options.twice) options.replay += " --twice";
 
   set_log_level(options.verbose ? LogLevel::kDebug : LogLevel::kOff);

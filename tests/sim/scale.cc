@@ -4,7 +4,7 @@
 
 #include "common/routing.h"
 #include "server/procedure/system_context.h"
-#include "tests/sim/courier.h"
+#include "tests/sim/test_bed.h"
 
 namespace tactus::sim {
 namespace {
@@ -20,7 +20,7 @@ constexpr unsigned kMeasuredEpochs = 30;
 constexpr unsigned kIdleEpochs = 10;
 constexpr unsigned kMostSealsPerWorker = 3;
 constexpr unsigned kMostCommitMessagesPerNode = 4;  // The two phases, each with its answer.
-constexpr Duration kPatience = 10s;
+constexpr Duration kStuckAfter = 10s;
 
 constexpr std::string_view kTable = "accounts";
 constexpr size_t kKeyBytes = 3;  // The partition in two, and the account in one.
@@ -89,12 +89,11 @@ struct Counts {
 class Trial {
  public:
   explicit Trial(const Shape& shape)
-      : shape_(shape), world_(1, shape.schedule), courier_(world_, shape), cluster_(world_, shape) {
-    cluster_.library().add_procedure("scale.create", create, {});
-    cluster_.library().add_procedure("scale.open_accounts", open_accounts, {});
-    cluster_.library().add_procedure("scale.transfer", transfer, {});
-    cluster_.library().add_procedure("scale.do_nothing", do_nothing, {});
-    courier_.connect(cluster_);
+      : bed_(1, shape), operator_(bed_.add_client(Streams::kReliable)) {
+    cluster_.procedures().add_procedure("scale.create", create, {});
+    cluster_.procedures().add_procedure("scale.open_accounts", open_accounts, {});
+    cluster_.procedures().add_procedure("scale.transfer", transfer, {});
+    cluster_.procedures().add_procedure("scale.do_nothing", do_nothing, {});
   }
 
   void start() {
@@ -102,23 +101,23 @@ class Trial {
     for (unsigned index = 0; index < shape_.nodes; ++index)
       cluster_.start(cluster_.machines()[index]);
     cluster_.await_health();
-    send({.procedure = "scale.create"});
+    send(operator_, {.procedure = "scale.create"});
     await_replies();
     for (unsigned partition = 0; partition < shape_.cluster.partitions; ++partition) {
-      send({.procedure = "scale.open_accounts",
-            .argument = std::to_string(partition),
-            .home = home_of(partition)});
+      send(operator_, {.procedure = "scale.open_accounts",
+                       .argument = std::to_string(partition),
+                       .partition = home_of(partition)});
     }
     await_replies();
     // Leases are used only once the heartbeats have put a bound on the clocks.
-    world_.run_until([] { return false; }, 3 * shape_.cluster.heartbeat);
+    world_.run_for(3 * shape_.cluster.heartbeat);
   }
 
   // Epochs that one empty transaction asks for.
   Counts run_idle() {
     const Counts before = counts();
     for (unsigned epoch = 0; epoch < kIdleEpochs; ++epoch) {
-      send({.procedure = "scale.do_nothing", .node = NodeId{1}});
+      send(operator_, {.procedure = "scale.do_nothing", .at = {.node = 1}});
       await_replies();
     }
     return counts() - before;
@@ -126,7 +125,7 @@ class Trial {
 
   Counts run_loaded() {
     for (unsigned session = 0; session < kSessionsPerNode * shape_.nodes; ++session)
-      keep_transferring(session % shape_.cluster.partitions);
+      keep_transferring(bed_.add_client(Streams::kReliable), session % shape_.cluster.partitions);
     run_epochs(kWarmUpEpochs);
     const Counts before = counts();
     run_epochs(kMeasuredEpochs);
@@ -134,13 +133,14 @@ class Trial {
   }
 
  private:
-  PartitionId home_of(uint64_t partition) const {
-    return partition_of_prefix(key_of(partition, 0).substr(0, kKeyBytes - 1),
-                               shape_.cluster.partitions);
+  unsigned home_of(uint64_t partition) const {
+    return raw(partition_of_prefix(key_of(partition, 0).substr(0, kKeyBytes - 1),
+                                   shape_.cluster.partitions));
   }
 
-  void send(Request request, std::function<void()> then = {}) {
-    courier_.send(std::move(request), [this, then = std::move(then)](const Reply& reply) {
+  void send(SimClient& client, CallSpec call, std::function<void()> then = {}) {
+    call.delivery = Delivery::kAtMostOnce;
+    client.send(call, [this, then = std::move(then)](const CallResult& reply) {
       if (reply.error) throw Violation("a transaction failed: " + reply.error->message);
       answered_ = std::max(answered_, reply.epoch);
       if (then) then();
@@ -148,25 +148,26 @@ class Trial {
   }
 
   // Partition p has its primary on node p mod n.
-  void keep_transferring(uint64_t partition) {
+  void keep_transferring(SimClient& client, uint64_t partition) {
     Random& random = world_.random();
     uint64_t other = partition;
     if (shape_.nodes > 1 && random.chance(kRemoteChance)) {
       while (other % shape_.nodes == partition % shape_.nodes)
         other = random.below(shape_.cluster.partitions);
     }
-    send({.procedure = "scale.transfer",
+    send(client,
+         {.procedure = "scale.transfer",
           .argument = key_of(partition, random.below(kAccountsPerPartition)) +
                       key_of(other, random.below(kAccountsPerPartition)),
-          .home = home_of(partition)},
-         [this, partition] { keep_transferring(partition); });
+          .partition = home_of(partition)},
+         [this, &client, partition] { keep_transferring(client, partition); });
   }
 
   void await(const std::function<bool()>& done) {
-    if (!world_.run_until(done, kPatience)) throw Violation("stuck: some calls never end");
+    if (!world_.run_until(done, kStuckAfter)) throw Violation("stuck: some calls never end");
   }
   void await_replies() {
-    await([this] { return courier_.idle(); });
+    await([this] { return bed_.calls_have_ended(); });
   }
   void run_epochs(unsigned count) {
     await([this, last = Epoch{raw(answered_) + count}] { return answered_ >= last; });
@@ -181,10 +182,11 @@ class Trial {
             real(nodes.round_trips), real(cluster_.control().messages_sent())};
   }
 
-  const Shape& shape_;
-  World world_;
-  Courier courier_;
-  Cluster cluster_;
+  TestBed bed_;
+  const Shape& shape_ = bed_.shape;
+  World& world_ = bed_.world;
+  Cluster& cluster_ = bed_.cluster;
+  SimClient& operator_;
   Epoch answered_{};
 };
 

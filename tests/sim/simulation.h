@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "tests/sim/shape.h"
 
@@ -18,10 +19,11 @@ struct Report {
   uint64_t committed = 0;
   uint64_t conflicts = 0;
   uint64_t views = 0;
+  std::vector<uint64_t> reached;  // How often each of state_points() was.
 };
 
 // Runs the clients and the faults. Then the cluster must become healthy, every call must end, each
-// copy must equal its primary, and the history must pass the checker.
+// copy must equal its primary, the history must pass the checker, and enough must have committed.
 Report simulate(uint64_t seed, const Overrides& overrides = {});
 
 }  // namespace tactus::sim

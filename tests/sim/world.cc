@@ -14,11 +14,14 @@ constexpr uint64_t kMaxSteps = 3'000'000;
 
 }  // namespace
 
+uint64_t any_scale(Random& random, uint64_t least, uint64_t most) {
+  const uint64_t scale = least << random.below(std::bit_width(most / least));
+  return random.between(scale, std::min(2 * scale, most));
+}
+
 Duration any_scale(Random& random, Duration least, Duration most) {
-  const auto low = static_cast<uint64_t>(least.count());
-  const auto high = static_cast<uint64_t>(most.count());
-  const uint64_t scale = low << random.below(std::bit_width(high / low));
-  return Duration(random.between(scale, std::min(2 * scale, high)));
+  return Duration(
+      any_scale(random, static_cast<uint64_t>(least.count()), static_cast<uint64_t>(most.count())));
 }
 
 DriftingClock::DriftingClock(const Clock& truth, Random& random)
@@ -40,6 +43,7 @@ Instant DriftingClock::true_time_of(Instant local) const {
 
 void World::add(Process& process, Actor& actor) {
   runners_.push_back({&process, &actor, ++runners_added_});
+  wake_actors();
 }
 
 void World::remove(const Process& process) {
@@ -50,13 +54,22 @@ void World::after(Duration delay, std::function<void()> event) {
   events_.emplace(now_ + delay, std::move(event));
 }
 
+void World::fail(std::string reason) {
+  after(0ns, [reason = std::move(reason)] { throw Violation(reason); });
+}
+
 bool World::run_until(const std::function<bool()>& done, Duration timeout) {
   const Instant limit = now_ + timeout;
+  wake_actors();  // The caller may have done anything to them.
   while (!done()) {
     if (now_ >= limit) return false;
     step(limit);
   }
   return true;
+}
+
+void World::run_for(Duration time) {
+  run_until([] { return false; }, time);
 }
 
 void World::run_steps(uint64_t steps, Duration timeout) {
@@ -70,10 +83,14 @@ void World::step(Instant limit) {
                                 kMaxSteps, last_worker_));
   }
   if (!events_.empty() && events_.begin()->first <= now_) {
-    events_.extract(events_.begin()).mapped()();
-  } else if (!poll_one()) {
-    now_ = std::max(now_ + 1ns, std::min(next_work(), limit));
+    return events_.extract(events_.begin()).mapped()();
   }
+  if (now_ >= actors_idle_until_) {
+    if (poll_one()) return;
+    actors_idle_until_ = next_actor_work();
+  }
+  const Instant next_event = events_.empty() ? kNever : events_.begin()->first;
+  now_ = std::max(now_ + 1ns, std::min({actors_idle_until_, next_event, limit}));
 }
 
 // Polls the actors in a random order until one has work.
@@ -84,7 +101,11 @@ bool World::poll_one() {
       std::swap(runners_[tried], runners_[random_.between(tried, runners_.size() - 1)]);
     }
     const Runner& runner = runners_[tried];
-    if (runner.process->paused || runner.paused_until > now_ || !runner.actor->poll()) continue;
+    if (runner.process->paused || runner.paused_until > now_) continue;
+    running_ = runner.process;
+    const bool worked = runner.actor->poll();
+    running_ = nullptr;
+    if (!worked) continue;
     std::swap(runners_.front(), runners_[tried]);
     finish_step(runners_.front());
     return true;
@@ -94,21 +115,21 @@ bool World::poll_one() {
 
 void World::finish_step(Runner& runner) {
   now_ += Duration(random_.between(1, options_.step_cost.count()));
-  witness(runner.number << 48 ^ now_.time_since_epoch().count());
+  add_to_trace(runner.number << 48 ^ now_.time_since_epoch().count());
   if (steps_ > kMaxSteps - kMaxSteps / 1000) {
     last_worker_ = fmt::format("{} of {}", runner.actor->name(), runner.process->name);
   }
   if (runner.process->clock != nullptr && random_.chance(options_.pause_chance)) {
     runner.paused_until = now_ + any_scale(random_, 1us, options_.longest_pause);
   }
-  if (options_.slow_keepers && runner.actor->name() == "keeper") {
+  if (options_.slow_checkpoints && runner.actor->name() == "maintenance") {
     runner.paused_until = now_ + any_scale(random_, 100us, 2ms);
   }
   if (runner.process->after_step) runner.process->after_step();
 }
 
-Instant World::next_work() const {
-  Instant next = std::min(alarm_(), events_.empty() ? kNever : events_.begin()->first);
+Instant World::next_actor_work() const {
+  Instant next = alarm_();
   for (const Runner& runner : runners_) {
     if (runner.process->paused) continue;
     if (runner.paused_until > now_) {

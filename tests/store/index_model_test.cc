@@ -63,7 +63,7 @@ class Model {
   void finish() {
     for (const auto& [key, ref] : rows_) RC_ASSERT(same(user_->find(key), ref));
     walk(0);
-    store_.discard_table(user_->table);
+    store_.discard_partition(PartitionId{});
     while (store_.free_discarded(user_->allocator)) continue;
     for (const auto& [key, ref] : rows_) RC_ASSERT(!ref.current());
     user_.reset();

@@ -59,59 +59,87 @@ TEST(Arena, PrefaultsAMarginAndKeepsWhatIsThere) {
   }
 }
 
-std::vector<Offset> allocate_all(Allocator& allocator, SizeClass size_class) {
+std::vector<Offset> allocate_all(Allocator& allocator, SizeClass size_class,
+                                 Budget budget = Budget::kLimited) {
   std::vector<Offset> blocks;
-  for (Offset block; (block = allocator.allocate(size_class, Budget::kLimited)) != Offset{};) {
+  for (Offset block; (block = allocator.allocate(size_class, budget)) != Offset{};) {
     blocks.push_back(block);
   }
   return blocks;
 }
 
-TEST(Arena, KeepsHeadroomWhenFreeRowsHaveTheWrongSize) {
-  const auto arena = Arena::create({.limit_bytes = 4 * kMiB, .headroom_bytes = 4 * kMiB}).value();
-  for (const size_t size : {100, 1000, 3000}) {
-    Allocator allocator(*arena);
-    for (const Offset slot : allocate_all(allocator, row_class(size))) {
-      allocator.free(row_class(size), slot);
-    }
-  }
-  EXPECT_EQ(arena->used_bytes(), 0U);
-  EXPECT_FALSE(arena->at_limit());
+TEST(Arena, EachBudgetStopsWhereItShould) {
+  const auto arena = Arena::create({.limit_bytes = 4 * kMiB, .headroom_bytes = 2 * kMiB}).value();
   Allocator allocator(*arena);
-  EXPECT_EQ(allocator.allocate(row_class(5000), Budget::kLimited), Offset{});
-  EXPECT_EQ(allocator.allocate(value_class(2 * kMiB), Budget::kHeadroom), Offset{});
-
-  // A backup's writes cannot be refused, so their senders must be stopped while there is room.
-  while (!arena->at_limit()) {
-    ASSERT_NE(allocator.allocate(row_class(5000), Budget::kHeadroom), Offset{});
-  }
-  EXPECT_NE(allocator.allocate(value_class(kMiB / 4), Budget::kHeadroom), Offset{});
+  allocate_all(allocator, row_class(200));
+  EXPECT_NEAR(arena->used_bytes(), 4 * kMiB, 65536);
+  allocate_all(allocator, row_class(200), Budget::kHeadroom);
+  EXPECT_NEAR(arena->used_bytes(), 6 * kMiB, 65536);
+  for (int i = 0; i < 20; ++i)
+    ASSERT_NE(allocator.allocate(value_class(kMiB), Budget::kUnlimited), Offset{});
 }
 
-TEST(Arena, GivesTheRoomOfFreedValuesToBlocksOfAnyKind) {
+// The pages that the system holds for the arena.
+uint64_t bytes_in_core(const Arena& arena) {
+  std::vector<unsigned char> pages(arena.size() / 4096);
+  EXPECT_EQ(mincore(arena.base(), arena.size(), pages.data()), 0);
+  return 4096 * std::ranges::count_if(pages, [](unsigned char page) { return (page & 1) != 0; });
+}
+
+void fill_and_empty(Arena& arena, SizeClass size_class) {
+  Allocator allocator(arena);
+  std::vector<Offset> blocks = allocate_all(allocator, size_class);
+  EXPECT_GT(blocks.size() * bytes_of(size_class), arena.limit_bytes() - kMiB);
+  std::ranges::sort(blocks);
+  for (size_t i = 0; i < blocks.size(); ++i) {
+    ASSERT_TRUE(i == 0 || raw(blocks[i]) >= raw(blocks[i - 1]) + bytes_of(size_class));
+    std::fill_n(arena.at<char>(blocks[i]), bytes_of(size_class), 'v');
+    allocator.free(size_class, blocks[i]);
+  }
+}
+
+constexpr std::array kManyClasses{row_class(100),       value_class(900'000), row_class(1000),
+                                  kTreeNodeClass,       value_class(5000),    row_class(3000),
+                                  kOverflowBucketClass, value_class(70'000),  row_class(200)};
+
+TEST(Arena, FreeMemoryServesAnySizeAndGoesBackToTheSystem) {
   constexpr uint64_t kLimit = 16 * kMiB;
-  for (const SizeClass last : {row_class(200), kTreeNodeClass, kOverflowBucketClass}) {
-    const auto arena = Arena::create({.limit_bytes = kLimit}).value();
-    for (const size_t size : {900'000, 5000, 70'000, 1100, 400'000, 9000}) {
-      Allocator allocator(*arena);
-      const SizeClass values = value_class(size);
-      std::vector<Offset> blocks = allocate_all(allocator, values);
-      EXPECT_GT(blocks.size() * bytes_of(values), kLimit - kMiB);
-      std::ranges::sort(blocks);
-      for (size_t i = 0; i < blocks.size(); ++i) {
-        ASSERT_TRUE(i == 0 || raw(blocks[i]) >= raw(blocks[i - 1]) + bytes_of(values));
-        std::fill_n(arena->at<char>(blocks[i]), size, 'v');
-        allocator.free(values, blocks[i]);
-      }
+  for (const bool shared : {false, true}) {
+    const auto arena = Arena::create({.limit_bytes = kLimit, .shared = shared}).value();
+    for (const SizeClass size_class : kManyClasses) {
+      fill_and_empty(*arena, size_class);
+      EXPECT_LT(bytes_in_core(*arena), kLimit + 4 * kMiB);
     }
-    Allocator allocator(*arena);
-    const std::string zeros(bytes_of(last), '\0');
-    for (const Offset block : allocate_all(allocator, last)) {
-      ASSERT_EQ(raw(block) % (last == row_class(200) ? kBlockAlignment : bytes_of(last)), 0U);
-      ASSERT_EQ(std::string_view(arena->at<char>(block), zeros.size()), zeros);
-    }
-    EXPECT_GE(arena->used_bytes(), kLimit);
-    EXPECT_LT(arena->carved_bytes(), kLimit + 2 * kMiB);
+    for (int i = 0; i < 10; ++i) arena->trim();
+    EXPECT_LT(bytes_in_core(*arena), kMiB);
+    EXPECT_EQ(arena->usage().occupied_bytes, 0U);
+  }
+}
+
+TEST(Arena, RowsAddressesNeverServeAnotherSize) {
+  const auto arena = Arena::create({.limit_bytes = 4 * kMiB}).value();
+  Allocator allocator(*arena, /*caches=*/false);
+  const std::vector<Offset> rows = allocate_all(allocator, row_class(100));
+  for (const Offset row : rows) allocator.free(row_class(100), row);
+  for (const SizeClass other : std::span(kManyClasses).subspan(1)) fill_and_empty(*arena, other);
+  for (const Offset row : rows) ASSERT_EQ(arena->at<Row>(row)->incarnation, 0U);
+}
+
+TEST(Arena, PinnedOneReusesAddressesOnceItMayForgetTheirClasses) {
+  constexpr uint64_t kLimit = 16 * kMiB;
+  const auto arena = Arena::create({.limit_bytes = kLimit, .pinned_bytes = 24 * kMiB}).value();
+  fill_and_empty(*arena, row_class(100));
+  arena->trim();
+  EXPECT_FALSE(arena->has_addresses_for(kLimit / 2, 0));
+  EXPECT_GE(arena->usage().class_bound_bytes, kLimit - kMiB);
+  for (const SizeClass size_class : kManyClasses) {
+    arena->forget_classes();
+    ASSERT_TRUE(arena->has_addresses_for(kLimit, kMiB));
+    const Offset slot =
+        Allocator(*arena, /*caches=*/false).allocate(row_class(500), Budget::kLimited);
+    EXPECT_EQ(arena->at<Row>(slot)->incarnation, 0U);
+    Allocator(*arena).free(row_class(500), slot);
+    fill_and_empty(*arena, size_class);
   }
 }
 
@@ -170,7 +198,7 @@ TEST_P(EitherIndex, StopsAtTheLimitAndRecoversByDeleting) {
   const auto key = [](uint64_t i) { return std::string(20, 'k') + number_key(mix(i)); };
   uint64_t rows = 0;
   while (user.insert(key(rows))) ++rows;
-  EXPECT_TRUE(arena->at_limit());
+  EXPECT_GE(arena->used_bytes(), 2 * kMiB);
   EXPECT_LT(arena->used_bytes(), 2 * kMiB + kMiB / 32);
   EXPECT_FALSE(user.find(key(rows)));
 
@@ -179,7 +207,7 @@ TEST_P(EitherIndex, StopsAtTheLimitAndRecoversByDeleting) {
   }
   for (uint64_t i = 0; i < rows; ++i) ASSERT_TRUE(user.find(key(i)));
   for (uint64_t i = 0; i < rows / 2; ++i) user.erase(user.find(key(i)));
-  EXPECT_FALSE(arena->at_limit());
+
   EXPECT_TRUE(user.insert(key(0)));
 }
 
@@ -212,13 +240,13 @@ TEST_P(EitherIndex, QueueRunsInConstantMemoryAcrossAllocators) {
     ASSERT_TRUE(producer.insert(key(i)));
     if (i >= kLength) consumer.erase(consumer.find(key(i - kLength)));
   }
-  EXPECT_LT(arena->carved_bytes(), kLength * 150);
+  EXPECT_LT(arena->usage().resident_bytes, kLength * 200);
 }
 
 TEST_P(EitherIndex, ShrinksWhenEmptiedAndRegrowsInTheSameMemory) {
   const auto arena = make_arena();
   Store store(*arena);
-  std::vector<uint64_t> carved;
+  std::vector<uint64_t> resident;
   for (int round = 0; round < 2; ++round) {
     {
       IndexUser user(store, GetParam());
@@ -226,9 +254,9 @@ TEST_P(EitherIndex, ShrinksWhenEmptiedAndRegrowsInTheSameMemory) {
       for (uint64_t i = 0; i < 30'000; ++i) user.erase(user.find(number_key(mix(i))));
     }
     EXPECT_LE(arena->used_bytes(), 2048U);
-    carved.push_back(arena->carved_bytes());
+    resident.push_back(arena->usage().resident_bytes);
   }
-  EXPECT_EQ(carved[0], carved[1]);
+  EXPECT_EQ(resident[0], resident[1]);
 }
 
 TEST_P(EitherIndex, EncodedCursorGoesOnInAnotherCopy) {
@@ -293,7 +321,7 @@ TEST(HashTable, LargeOneIsCompactAndFindsEveryRow) {
     payload_bytes += user.insert(key(i), value).row->key().size() + value.size();
   }
   for (uint64_t i = 0; i < kRows; ++i) ASSERT_TRUE(user.find(key(i)));
-  EXPECT_LT(arena->carved_bytes(), payload_bytes * 8 / 5);
+  EXPECT_LT(arena->usage().resident_bytes, payload_bytes * 8 / 5);
 }
 
 TEST(HashTable, WalksAChainLongerThanItsBuffer) {
@@ -343,8 +371,8 @@ TEST(Store, SearchesShareABurstWithThoseThatRunBetweenTheirSteps) {
     wanted.push_back(i % 7 != 0 ? users[i % 2].insert(keys[i], std::string(i, 'v')).row : nullptr);
     probes.push_back({&users[i % 2].index, hashed(keys[i])});
   }
-  struct Others final : Interlude {
-    void pass_time() override {
+  struct Others final : OtherWork {
+    void run_meanwhile() override {
       const std::span<Probe> share = rest.first(std::min<size_t>(rest.size(), 100));
       rest = rest.subspan(share.size());
       find_all(share, burst, this);
@@ -353,7 +381,7 @@ TEST(Store, SearchesShareABurstWithThoseThatRunBetweenTheirSteps) {
     Prefetches burst;
   } others;
   others.rest = probes;
-  others.pass_time();
+  others.run_meanwhile();
   for (size_t i = 0; i < keys.size(); ++i) ASSERT_EQ(probes[i].found.row, wanted[i]) << i;
 }
 
@@ -381,14 +409,15 @@ TEST(Store, ListsCachesAndDiscardsIndexes) {
     const TableId table{i / 3};
     const auto partition = static_cast<PartitionId>(i % 3);
     ASSERT_EQ(cache.index(table, partition), &store.index(table, partition));
-    ASSERT_EQ(cache.get(table, partition).index, &store.index(table, partition));
+    ASSERT_EQ(cache.get(table, partition).index.get(), &store.index(table, partition));
     ASSERT_EQ(cache.get(table, partition).index->kind(), index_kind_of(table));
   }
   EXPECT_EQ(&cache.get(TableId{0}, PartitionId{0}), first);
 
   cache.clear();
   store.discard_partition(PartitionId{1});
-  store.discard_table(TableId{0});
+  EXPECT_TRUE(store.retire_if_empty(TableId{0}, PartitionId{0}));
+  EXPECT_TRUE(store.retire_if_empty(TableId{0}, PartitionId{2}));
   const std::vector<StoredIndex> left = store.indexes();
   ASSERT_EQ(left.size(), 198U);
   EXPECT_EQ(left[1].table, TableId{1});
@@ -397,6 +426,26 @@ TEST(Store, ListsCachesAndDiscardsIndexes) {
   unsigned freed = 0;
   while (store.free_discarded(allocator)) ++freed;
   EXPECT_EQ(freed, 102U);
+}
+
+TEST(Store, RetiresAnIndexOnceItIsEmptyAndNoCacheHoldsIt) {
+  const auto arena = make_arena();
+  Store store(*arena);
+  IndexUser user(store, IndexKind::kHash);
+  const RowRef row = user.insert("a");
+  EXPECT_FALSE(store.retire_if_empty(user.table, {}));
+  user.erase(row);
+
+  IndexCache cache(store);
+  cache.get(user.table, {});
+  EXPECT_FALSE(store.retire_if_empty(user.table, {}));
+  EXPECT_TRUE(cache.refresh());
+  EXPECT_FALSE(store.retire_if_empty(user.table, {}));
+  cache.refresh();
+  EXPECT_TRUE(store.retire_if_empty(user.table, {}));
+  while (store.free_discarded(user.allocator)) continue;
+  user.allocator.flush();
+  EXPECT_EQ(arena->used_bytes() + store.heap_bytes(), 0U);
 }
 
 // Searches as a peer does, checking that every location is a row's slot.

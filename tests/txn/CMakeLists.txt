@@ -1,2 +1,2 @@
-tactus_test(txn SOURCES cache_test.cc lock_table_test.cc pessimistic_test.cc txn_test.cc
-            USES tactus_txn tactus_fabric LABELS concurrent)
+tactus_test(txn SOURCES credit_test.cc lock_word_test.cc remote_test.cc USES tactus_protocol tactus_fabric
+            LABELS concurrent)

@@ -45,7 +45,7 @@ Result<void> transfer_at_random(Client& db) {
   const uint32_t from = customer(random);
   const tactus::Reply reply = db.call("bank.transfer", TypedArgs(from, customer(random), 2'500),
                                       {.home = {kAccounts.table(), kAccounts.key(from)}});
-  // The procedure's own refusals, such as of a frozen account, are all in a day's work.
+  // An abort by the procedure, such as for a frozen account, is an expected outcome.
   if (reply.ok() || reply.error().code == tactus::ErrorCode::kAborted) return {};
   return reply.error();
 }

@@ -17,8 +17,8 @@
 
 namespace tactus {
 
-// A call's arguments, which it does not own: a braced list, a TypedArgs, or any contiguous run of
-// std::string_view. Only for parameters.
+// A call's arguments: a braced list, a TypedArgs, or any contiguous run of std::string_view. It
+// does not own them, so use it only as the type of a parameter.
 class CallArgs {
  public:
   using Span = std::span<const std::string_view>;
@@ -38,7 +38,7 @@ class CallArgs {
 // Where a call runs: at the primary of one partition. A procedure gives the same result with any
 // home, and is fastest beside the rows that it uses.
 struct Home {
-  // The library picks one.
+  // No particular home: the library picks a partition.
   Home() = default;
   // The partition of this row. Neither string is owned.
   Home(const Table& table, std::string_view key) : table(table.name()), key(key) {}
@@ -81,7 +81,7 @@ struct [[nodiscard]] Reply : Result<std::string> {
   uint32_t conflicts = 0;  // Runs that the node retried.
 };
 
-// May move from the reply. Must not throw.
+// Receives the reply of Client::call_async(). It may move from the reply, and must not throw.
 using ReplyCallback = std::function<void(Reply& reply)>;
 
 }  // namespace tactus

@@ -31,11 +31,18 @@ struct ClientOptions {
   std::string cluster;
   // How long a call may take, with its waits for room, for a primary and for its reply.
   std::chrono::nanoseconds timeout = std::chrono::seconds(10);
-  // Beyond either bound, a new call waits for room.
+  // A new call waits while this many calls, or this many bytes, are in flight.
   size_t max_calls_in_flight = 16384;
   size_t max_bytes_in_flight = size_t{64} << 20;
   // A file from `tactus credentials`. If absent: $TACTUS_CREDENTIALS. If empty: no TLS.
   std::optional<std::string> credentials;
+};
+
+// The size of one copy of a table.
+struct TableStats {
+  std::string name;
+  uint64_t rows = 0;
+  uint64_t bytes = 0;  // Of its keys and values.
 };
 
 // Thread-safe; one is enough for a process. It must outlive its transactions and snapshots.
@@ -66,7 +73,8 @@ class Client {
   // Waits until no call is in flight and every callback has returned.
   void drain();
 
-  // Each of these is one strictly serializable transaction, applied exactly once.
+  // get(), get_many(), scan(), put(), erase() and add() are each one strictly serializable
+  // transaction, applied exactly once.
   Result<std::optional<std::string>> get(const Table& table, std::string_view key);
   Result<std::vector<std::optional<std::string>>> get_many(const Table& table, CallArgs keys);
   Result<std::vector<KeyValue>> scan(const Table& table, const Range& range);
@@ -92,21 +100,26 @@ class Client {
   // Opens a transaction that the caller ends, and retries if it wishes.
   Result<Transaction> begin(const TransactionOptions& options = {});
 
-  // Holds everything that was acknowledged before this call.
+  // Opens a snapshot that holds everything that was acknowledged before this call.
   Result<Snapshot> snapshot();
 
   Result<void> create_table(std::string_view name, const TableOptions& options = {});
   Result<void> drop_table(std::string_view name);
   Result<std::vector<TableInfo>> tables();  // By name.
 
+  // Counts every table's rows, at the nodes; by name. It is exact for a table that nobody writes
+  // meanwhile. It takes as long as the tables need: the timeout limits only a time without
+  // progress.
+  Result<std::vector<TableStats>> table_stats();
+
   // As create_table(), but succeeds if the table exists with these options.
   Result<void> ensure_table(std::string_view name, const TableOptions& options = {});
 
-  // The leading coordinator's answer. While none leads, another's, with `leader` false. Fails as
-  // soon as every coordinator has refused the connection.
+  // Returns the leading coordinator's status, or while none leads another's, with `leader` false.
+  // Fails as soon as every coordinator has refused the connection.
   Result<ClusterStatus> status();
 
-  // Return once the change is recorded; partitions move afterwards.
+  // add_node() and remove_node() return once the change is recorded; partitions move afterwards.
   Result<void> add_node(uint32_t node);
   Result<void> remove_node(uint32_t node);
 

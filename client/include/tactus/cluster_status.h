@@ -25,7 +25,7 @@ struct NodeStatus {
   int64_t clock_offset_ns = 0;
   double clock_drift_ppm = 0;
   std::optional<uint64_t> clock_error_ns;  // Absent while its clock has no bound.
-  uint64_t memory_bytes = 0;
+  uint64_t memory_bytes = 0;               // All that counts towards memory_limit.
   uint64_t commits = 0;
   uint64_t conflicts = 0;
   std::string progress;      // Of a recovery or a rebuild.
@@ -39,6 +39,9 @@ struct NodeStatus {
   uint64_t verb_fences = 0;
   uint64_t doorbells = 0;
   std::map<std::string, uint64_t> conflicts_by_cause;  // Those that are zero are left out.
+  uint64_t memory_limit_bytes = 0;
+  uint64_t resident_bytes = 0;                    // Of its whole process.
+  std::map<std::string, uint64_t> memory_by_use;  // Bytes of "rows", "indexes" and so on.
 };
 
 struct PartitionStatus {
@@ -47,12 +50,19 @@ struct PartitionStatus {
   std::vector<uint32_t> rebuilding;
 };
 
+// Something that harms callers although commits go on. It does not make the cluster unhealthy.
+struct ClusterWarning {
+  std::string kind;     // "refusing_writes". Later releases may add kinds.
+  uint32_t node = 0;    // Zero if it concerns no one node.
+  std::string message;  // The node, the cause and the mend.
+};
+
 struct ClusterStatus {
   std::string cluster_id;
   bool leader = false;   // The answer is the leading coordinator's, and so is current.
   bool serving = false;  // Transactions can run.
   bool healthy = false;  // Every node is up and every partition has all its copies.
-  std::string problem;   // Why it is not healthy, and what would mend it.
+  std::string problem;   // Why it is not healthy, and what would put it right.
   uint64_t view = 0;     // Grows with each change of membership or placement.
   uint64_t committed_epoch = 0;
   std::string protocol;
@@ -62,6 +72,7 @@ struct ClusterStatus {
   std::vector<CoordinatorStatus> coordinators;
   std::vector<NodeStatus> nodes;
   std::vector<PartitionStatus> partitions;  // Indexed by partition number.
+  std::vector<ClusterWarning> warnings;
 };
 
 }  // namespace tactus

@@ -24,9 +24,9 @@ class Caller;
 // docs/guarantees.md lists the anomalies that each level prevents.
 enum class Isolation : uint8_t {
   kSerializable,     // Strict. The commit validates the rows and ranges read.
-  kSnapshot,         // It validates the rows written.
-  kRepeatableRead,   // It validates the rows read.
-  kReadCommitted,    // It validates nothing, and each read sees the latest commits.
+  kSnapshot,         // The commit validates the rows written.
+  kRepeatableRead,   // The commit validates the rows read.
+  kReadCommitted,    // Nothing is validated, and each read sees the latest commits.
   kReadUncommitted,  // Runs as kReadCommitted.
 };
 
@@ -75,8 +75,9 @@ class Transaction {
   // As get() for each, in one round trip. The values last as long as this object.
   void get_many(std::span<Lookup> lookups);
 
-  // For a B+tree. A range of any size is fetched in pages, all from one snapshot. The second form
-  // holds one page at a time; its visitor must not write to the table.
+  // Reads a range; the table must be a B+tree. A range of any size is fetched in pages, all from
+  // one snapshot. The form with a visitor holds one page at a time, and the visitor must not write
+  // to the table.
   std::vector<KeyValue> scan(const Table& table, const Range& range);
   void scan(const Table& table, const Range& range, const RowVisitor& visit);
 
@@ -143,7 +144,8 @@ class Transaction {
 
   explicit Transaction(std::unique_ptr<State> state);
 
-  // Ends what is still open at `level` and below. Fails if the whole transaction has failed.
+  // Commits, or without `keep` rolls back, the transactions that are open at depth `level` or
+  // deeper. Fails if the whole transaction has failed.
   Result<void> end_level(size_t level, bool keep);
 
   std::unique_ptr<State> state_;

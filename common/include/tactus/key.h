@@ -144,7 +144,7 @@ class Key {
     return append(RawBytes{text}).append(uint16_t{0});
   }
 
-  // The bytes must not be this key's own.
+  // Appends bytes unchanged. They must not lie inside this key, whose buffer may move.
   Key& append(RawBytes raw) {
     if (!raw.bytes.empty())
       std::memcpy(extend(raw.bytes.size()), raw.bytes.data(), raw.bytes.size());
@@ -230,7 +230,7 @@ class KeyRange {
     return *this;
   }
 
-  // Valid while this object is.
+  // The Range refers to this object's bounds, so it is valid only while this object lives.
   operator Range() const { return {from_.view(), to_.view(), limit_, reverse_}; }
 
  private:
@@ -293,7 +293,7 @@ class KeyReader {
   bool ok_ = true;
 };
 
-// The parts of a key, or nothing unless it is exactly these.
+// Returns the parts of a key, or nothing unless the key consists of exactly these types.
 template <typename... Parts>
 std::optional<DecodedKey<std::tuple<Parts...>>> decode_key(std::string_view key) {
   KeyReader reader(key);

@@ -60,10 +60,10 @@ constexpr std::string_view name_of(ErrorCode code) {
 
 struct Error {
   ErrorCode code;
-  std::string message;  // What failed, the value at fault, and the mend.
+  std::string message;  // What failed, the value at fault, and how to put it right.
 };
 
-// A value or an Error. Taking the one that it does not hold throws.
+// A value or an Error. Calling value() on an error, or error() on a value, throws.
 template <typename T = void>
 class [[nodiscard]] Result {
  public:

@@ -39,7 +39,7 @@ class IndexedTable {
     static_assert(1 + sizeof...(More) == kIndexes);
   }
 
-  // For reads by key, and for updates of fields that no index uses.
+  // The underlying table. Use it for reads by key, and for updates of fields that no index uses.
   constexpr const TypedTable<KeyType, Row>& rows() const { return rows_; }
 
   std::optional<Row> get(auto& txn, const KeyType& key) const { return rows_.get(txn, key); }

@@ -35,7 +35,7 @@ class TypedTable {
   constexpr const Table& table() const { return table_; }
   static Key key(const KeyType& key) { return Key(key); }
 
-  // For the results of an untyped get_many() or scan().
+  // decode() and decode_key() convert the results of an untyped get_many() or scan().
   Row decode(std::string_view value) const {
     std::optional<Row> row = Codec<Row>::decode(value);
     if (!row) fail("value", value.size());

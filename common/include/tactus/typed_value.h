@@ -114,7 +114,7 @@ class TypedArgs {
   Views views_;
 };
 
-// A procedure's arguments, or nothing unless they are exactly these.
+// Decodes a procedure's arguments. Returns nothing unless they are exactly one of each type given.
 template <typename... Values>
 std::optional<std::tuple<Values...>> decode_args(std::span<const std::string_view> args) {
   if (args.size() != sizeof...(Values)) return std::nullopt;

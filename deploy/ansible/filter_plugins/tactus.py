@@ -20,6 +20,18 @@ def daemons(settings: Settings) -> list[dict[str, Any]]:
              "unit": f"tactus-{role}@{number}.service"} for role, number, daemon in numbered]
 
 
+def agreed(settings: Settings) -> list[Any]:
+    """The values that all nodes must share, as the coordinator refuses a node that differs."""
+    values = [settings[key] for key in ("protocol", "fabric", "workers", "partitions", "plugins")]
+    if settings["cache"] != "off":
+        values.append(settings["cache"])
+    if settings["cache"] == "retained":
+        values.append(settings["cache_lease"])
+    if settings["fabric"] == "rdma" and settings["rdma_atomics"] == "nic":
+        values.append("nic")
+    return values
+
+
 def fingerprint(paths: list[str]) -> str:
     """Follows the files' names and contents, and not their folders or their order."""
     files = sorted((path.name, hashlib.sha256(path.read_bytes()).hexdigest())
@@ -38,4 +50,5 @@ def is_healthy(output: str, awaited: list[dict[str, Any]]) -> bool:
 class FilterModule:
     def filters(self) -> dict[str, Callable[..., object]]:
         return {"tactus_from_toml": tomllib.loads, "tactus_daemons": daemons,
-                "tactus_fingerprint": fingerprint, "tactus_is_healthy": is_healthy}
+                "tactus_agreed": agreed, "tactus_fingerprint": fingerprint,
+                "tactus_is_healthy": is_healthy}

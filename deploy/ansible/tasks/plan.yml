@@ -66,7 +66,7 @@
     # What all nodes must agree on. The package holds plugins too.
     shared:
       files: "{{ ([tactus_files.package] + tactus_files.plugins) | tactus_fingerprint }}"
-      settings: "{{ ['protocol', 'fabric', 'workers', 'partitions', 'plugins'] | map('extract', tactus_settings) }}"
+      settings: "{{ tactus_settings | tactus_agreed }}"
       tls: "{{ tactus_settings.credentials | default('') != '' }}"
     own: "{{ ([tactus_files.config] + tactus_pems | map(attribute='from')) | tactus_fingerprint }}"
   ansible.builtin.set_fact:
@@ -108,9 +108,10 @@
       - tactus_allow_downtime | default(false) | bool
       - not groups.tactus | difference(ansible_play_hosts)
     fail_msg: >-
-      The package, the plugins, protocol, fabric, workers or the use of TLS is not known to be what
-      the daemons are running with, and nodes that differ in those cannot work together. Nothing was
-      changed. To stop the whole cluster for it, run this on all hosts with
+      The package, the plugins, protocol, fabric, workers, cache, cache_lease, rdma_atomics or the
+      use of TLS is not known to be what the daemons are running with, and nodes that differ in
+      those cannot work together. Nothing was changed. To stop the whole cluster for it, run this
+      on all hosts with
       -e tactus_allow_downtime=true.
     quiet: true
   run_once: true

@@ -10,9 +10,9 @@
 
 namespace tactus {
 
-// Valid when zero-filled. A side that is about to sleep sets its flag and then looks at the other's
-// counter; a side that moves its counter then looks at the other's flag. All four accesses are
-// sequentially consistent, so at least one side notices.
+// A zero-filled Ring is an empty one. To avoid lost wake-ups, a side that is about to sleep sets
+// its flag and then reads the other's counter, and a side that moves its counter then reads the
+// other's flag. All four accesses are sequentially consistent, so at least one side notices.
 struct Ring {
   static constexpr size_t kCapacity = size_t{1} << 20;
 
@@ -62,7 +62,7 @@ class RingWriter {
   bool has_unpublished() const { return published_ != position_; }
 
  private:
-  // Touches the reader's cache line only if what is known of it is not enough.
+  // Loads the reader's counter, which costs a cache miss, only if the room last seen is too little.
   size_t contiguous_room(size_t wanted) {
     if (limit_ - position_ < wanted) limit_ = ring_.taken.load() + Ring::kCapacity;
     return std::min(limit_ - position_, Ring::kCapacity - position_ % Ring::kCapacity);

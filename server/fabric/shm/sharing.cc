@@ -30,12 +30,12 @@ struct AbstractAddress {
   socklen_t length;
 };
 
-// A greeting with room for its descriptors.
+// A socket message that holds a PeerHello and an offer's descriptors.
 struct Envelope {
   Envelope() = default;
   Envelope(const Envelope&) = delete;
 
-  Hello hello;
+  PeerHello hello;
   iovec data{&hello, sizeof hello};
   alignas(cmsghdr) std::array<char, CMSG_SPACE(kOfferedFds * sizeof(int))> control{};
   msghdr message{.msg_iov = &data,
@@ -44,9 +44,9 @@ struct Envelope {
                  .msg_controllen = control.size()};
 };
 
-Result<Descriptor> local_socket() {
-  return Descriptor::checked(socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
-                             "create a Unix socket");
+Result<FileDescriptor> local_socket() {
+  return own_descriptor(socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
+                        "create a Unix socket");
 }
 
 bool is_same_user(int socket) {
@@ -56,8 +56,8 @@ bool is_same_user(int socket) {
          credentials.uid == geteuid();
 }
 
-std::vector<Descriptor> descriptors_in(msghdr& message) {
-  std::vector<Descriptor> descriptors;
+std::vector<FileDescriptor> descriptors_in(msghdr& message) {
+  std::vector<FileDescriptor> descriptors;
   const cmsghdr* header = CMSG_FIRSTHDR(&message);
   if (header == nullptr || header->cmsg_type != SCM_RIGHTS) return descriptors;
   for (size_t at = 0; CMSG_LEN(at) < header->cmsg_len; at += sizeof(int)) {
@@ -74,7 +74,7 @@ Result<std::unique_ptr<Mapping>> Mapping::of(int fd) {
   struct stat status{};
   if (fstat(fd, &status) != 0) return system_failure("measure shared memory");
   const auto size = static_cast<uint64_t>(status.st_size);
-  // Aligned as in its owner, one fault maps a whole huge page.
+  // The mapping is aligned as the owner's is, so that one page fault maps a whole huge page.
   char* const base = map_aligned(size, fd);
   if (base == nullptr) return system_failure("map shared memory");
   madvise(base, size, MADV_DONTDUMP);
@@ -83,11 +83,10 @@ Result<std::unique_ptr<Mapping>> Mapping::of(int fd) {
 
 Mapping::~Mapping() { munmap(base_, size_); }
 
-Result<Descriptor> make_shared_memory(uint64_t bytes) {
-  TACTUS_TRY_ASSIGN(
-      Descriptor file,
-      Descriptor::checked(memfd_create("tactus-ring", MFD_CLOEXEC | MFD_ALLOW_SEALING),
-                          "create shared memory"));
+Result<FileDescriptor> make_shared_memory(uint64_t bytes) {
+  TACTUS_TRY_ASSIGN(FileDescriptor file,
+                    own_descriptor(memfd_create("tactus-ring", MFD_CLOEXEC | MFD_ALLOW_SEALING),
+                                   "create shared memory"));
   if (ftruncate(file.get(), static_cast<off_t>(bytes)) != 0 ||
       fcntl(file.get(), F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW) != 0) {
     return system_failure("size shared memory");
@@ -116,7 +115,7 @@ void PeerArenas::keep_only(const std::vector<NodeId>& members) {
   }
 }
 
-// Freeing an arena takes time in proportion to its data, which a failover must not.
+// Freeing an arena takes time in proportion to its data, and a failover must not wait for that.
 void PeerArenas::unmap_in_background(std::unique_ptr<Mapping> mapping) {
   if (!mapping) return;
   std::erase_if(unmappings_, [](const std::future<void>& unmapping) {
@@ -126,8 +125,8 @@ void PeerArenas::unmap_in_background(std::unique_ptr<Mapping> mapping) {
       std::async(std::launch::async, [doomed = std::move(mapping)]() mutable { doomed.reset(); }));
 }
 
-Result<Descriptor> listen_locally(const std::string& name) {
-  TACTUS_TRY_ASSIGN(Descriptor listener, local_socket());
+Result<FileDescriptor> listen_locally(const std::string& name) {
+  TACTUS_TRY_ASSIGN(FileDescriptor listener, local_socket());
   const AbstractAddress address(name);
   if (bind(listener.get(), address.get(), address.length) != 0 ||
       listen(listener.get(), SOMAXCONN) != 0) {
@@ -136,9 +135,9 @@ Result<Descriptor> listen_locally(const std::string& name) {
   return listener;
 }
 
-Result<Descriptor> make_offer(const std::string& name, const Hello& hello, int arena, int ring,
-                              int bell) {
-  TACTUS_TRY_ASSIGN(Descriptor socket, local_socket());
+Result<FileDescriptor> make_offer(const std::string& name, const PeerHello& hello, int arena,
+                                  int ring, int wakeup) {
+  TACTUS_TRY_ASSIGN(FileDescriptor socket, local_socket());
   const AbstractAddress address(name);
   if (connect(socket.get(), address.get(), address.length) != 0) {
     Error error = system_failure("reach the peer's Unix socket");
@@ -151,7 +150,7 @@ Result<Descriptor> make_offer(const std::string& name, const Hello& hello, int a
     return Error{ErrorCode::kPermissionDenied,
                  "the peer runs as another user; on the shm fabric, run all nodes as one user"};
   }
-  const std::array<int, kOfferedFds> fds{arena, ring, bell};
+  const std::array<int, kOfferedFds> fds{arena, ring, wakeup};
   Envelope envelope;
   envelope.hello = hello;
   cmsghdr* header = CMSG_FIRSTHDR(&envelope.message);
@@ -165,9 +164,9 @@ Result<Descriptor> make_offer(const std::string& name, const Hello& hello, int a
   return socket;
 }
 
-Result<Descriptor> accept_locally(int listener) {
+Result<FileDescriptor> accept_locally(int listener) {
   for (;;) {
-    Descriptor socket(accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    FileDescriptor socket(accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
     if (!socket && errno != EAGAIN) return system_failure("accept on a Unix socket");
     if (!socket || is_same_user(socket.get())) return socket;
   }
@@ -178,12 +177,12 @@ Result<std::optional<Offer>> take_offer(int socket) {
   const ssize_t size = recvmsg(socket, &envelope.message, MSG_CMSG_CLOEXEC);
   if (size < 0 && errno == EAGAIN) return std::nullopt;
   if (size < 0) return system_failure("receive shared memory");
-  std::vector<Descriptor> fds = descriptors_in(envelope.message);
+  std::vector<FileDescriptor> fds = descriptors_in(envelope.message);
   // The kernel drops the descriptors that this process has no room for.
   if ((envelope.message.msg_flags & MSG_CTRUNC) != 0 && fds.size() < kOfferedFds) {
     return system_failure("receive shared memory", EMFILE);
   }
-  if (size != sizeof(Hello) || fds.size() != kOfferedFds) {
+  if (size != sizeof(PeerHello) || fds.size() != kOfferedFds) {
     return Error{ErrorCode::kCorrupt, "a connection did not begin with a greeting"};
   }
   return Offer{envelope.hello, std::move(fds[0]), std::move(fds[1]), std::move(fds[2])};

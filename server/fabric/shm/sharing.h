@@ -11,8 +11,8 @@
 #include <string>
 #include <vector>
 
-#include "server/fabric/descriptor.h"
-#include "server/fabric/roster.h"
+#include "server/fabric/peer_directory.h"
+#include "server/fabric/system_calls.h"
 
 namespace tactus {
 
@@ -33,16 +33,17 @@ class Mapping {
   uint64_t size_;
 };
 
-// Zero-filled, and sealed at its size.
-Result<Descriptor> make_shared_memory(uint64_t bytes);
+// Creates an anonymous, zero-filled file whose size cannot change.
+Result<FileDescriptor> make_shared_memory(uint64_t bytes);
 
 // The peers' arenas. They stay mapped from one mesh to the next, and so do their page tables.
 class PeerArenas {
  public:
-  // Any worker. The mapping lasts until the next keep_only().
+  // Any worker may call this. The mapping lasts until the next keep_only().
   Result<const Mapping*> map(NodeId peer, int fd);
 
-  // Between meshes. A dead peer's memory is freed only when the last process unmaps it.
+  // Unmaps the arenas of all but `members`, because a dead peer's memory is freed only when the
+  // last process unmaps it. Call it only while there is no mesh.
   void keep_only(const std::vector<NodeId>& members);
 
  private:
@@ -59,26 +60,28 @@ class PeerArenas {
   std::vector<std::future<void>> unmappings_;
 };
 
-// What a worker gives to its counterpart on a peer.
+// The descriptors that a worker sends to the worker of the same number on a peer.
 struct Offer {
-  Hello hello;
-  Descriptor arena;
-  Descriptor ring;  // Which the giver writes.
-  Descriptor bell;  // An eventfd, which the giver rings.
+  PeerHello hello;
+  FileDescriptor arena;
+  FileDescriptor ring;    // The sender writes to this ring.
+  FileDescriptor wakeup;  // An eventfd, by which the sender wakes the receiver.
 };
 
-// These use non-blocking Unix sockets in the abstract namespace, and talk only to the same user.
+// The functions below use non-blocking Unix sockets in the abstract namespace, and talk only to
+// processes of the same user.
 
-Result<Descriptor> listen_locally(const std::string& name);
+Result<FileDescriptor> listen_locally(const std::string& name);
 
-// Completes without the listener's help. The socket hangs up when the listener's side is closed.
-Result<Descriptor> make_offer(const std::string& name, const Hello& hello, int arena, int ring,
-                              int bell);
+// Connects to the socket `name` and sends an Offer, without waiting for the listener to accept. The
+// returned socket hangs up when the listener's side is closed.
+Result<FileDescriptor> make_offer(const std::string& name, const PeerHello& hello, int arena,
+                                  int ring, int wakeup);
 
-// No descriptor if nobody is waiting.
-Result<Descriptor> accept_locally(int listener);
+// Returns an empty descriptor if no connection is waiting.
+Result<FileDescriptor> accept_locally(int listener);
 
-// Nothing if it has not arrived yet.
+// Returns nullopt if the offer has not arrived yet.
 Result<std::optional<Offer>> take_offer(int socket);
 
 }  // namespace tactus

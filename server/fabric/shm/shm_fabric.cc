@@ -5,18 +5,18 @@
 
 #include "common/clock.h"
 #include "server/fabric/linked_endpoint.h"
-#include "server/fabric/roster.h"
+#include "server/fabric/peer_directory.h"
 #include "server/fabric/shm/sharing.h"
 #include "server/fabric/shm/shm_link.h"
 
 namespace tactus {
 namespace {
 
-constexpr uint32_t kCallerTag = ShmLink::kBellTag + 1;
-constexpr size_t kMaxCallers = size_t{2} * kMaxNodeId;
+constexpr uint32_t kIncomingTag = ShmLink::kWakeupTag + 1;
+constexpr size_t kMaxIncoming = size_t{2} * kMaxNodeId;
 
-// A worker that never sleeps asks the kernel about its peers this often.
-constexpr Duration kLookInterval = std::chrono::milliseconds(10);
+// How often a worker that never sleeps checks its sockets for peers that have hung up.
+constexpr Duration kSocketCheckInterval = std::chrono::milliseconds(10);
 constexpr unsigned kPollsPerClockReading = 32;
 
 std::string socket_name(std::string_view mesh_name, unsigned worker) {
@@ -25,24 +25,25 @@ std::string socket_name(std::string_view mesh_name, unsigned worker) {
 
 class ShmEndpoint final : public LinkedEndpoint<ShmLink> {
  public:
-  ShmEndpoint(const Roster& roster, unsigned worker, PeerArenas& arenas, Poller poller)
-      : roster_(roster), worker_(worker), arenas_(arenas), poller_(std::move(poller)) {}
+  ShmEndpoint(const PeerDirectory& directory, unsigned worker, PeerArenas& arenas, Poller poller)
+      : directory_(directory), worker_(worker), arenas_(arenas), poller_(std::move(poller)) {}
   ~ShmEndpoint() override { destroy_links(); }
 
   Result<void> open(std::string_view mesh_name) {
-    if (roster_.peers().empty()) return {};
-    for (const NodeId peer : roster_.peers()) {
+    if (directory_.peers().empty()) return {};
+    for (const NodeId peer : directory_.peers()) {
       TACTUS_TRY_ASSIGN(std::unique_ptr<ShmLink> link, ShmLink::create(peer, poller_));
       add_link(std::move(link));
     }
     TACTUS_TRY_ASSIGN(listener_, listen_locally(socket_name(mesh_name, worker_)));
-    return poller_.watch(listener_.get(), EPOLLIN, kCallerTag);
+    return poller_.watch(listener_.get(), EPOLLIN, kIncomingTag);
   }
 
   void connect(int arena_fd) {
     for (const auto& link : links()) {
-      link->fail_unless(link->offer(socket_name(roster_.detail_of(link->peer()), worker_),
-                                    roster_.hello_to(link->peer(), worker_), arena_fd));
+      link->fail_unless(
+          link->offer(socket_name(directory_.transport_address_of(link->peer()), worker_),
+                      directory_.hello_to(link->peer(), worker_), arena_fd));
     }
   }
 
@@ -50,19 +51,20 @@ class ShmEndpoint final : public LinkedEndpoint<ShmLink> {
     if (links().empty()) return false;
     const bool slept = std::exchange(armed_, false);
     if (slept) disarm();
-    bool worked = (listener_ || is_time_to_look()) && look();
+    bool worked = (listener_ || is_socket_check_due()) && check_sockets();
     for (const auto& link : links()) worked |= link->receive(events);
-    // After a bell the messages come first, and the system call waits for the next arm().
-    if (slept && !worked) worked = look();
+    // After a wake-up with messages, the system call is put off until the next arm().
+    if (slept && !worked) worked = check_sockets();
     worked |= flush_links();
     return report_failures(events) || worked;
   }
 
   bool arm() override {
     if (links().empty()) return true;
-    if (look_owed_ && look()) return false;
+    if (socket_check_owed_ && check_sockets()) return false;
     if (has_failure()) return false;
-    armed_ = look_owed_ = std::ranges::all_of(links(), [](auto& link) { return link->arm(); });
+    armed_ = socket_check_owed_ =
+        std::ranges::all_of(links(), [](auto& link) { return link->arm(); });
     if (!armed_) disarm();
     return armed_;
   }
@@ -74,109 +76,111 @@ class ShmEndpoint final : public LinkedEndpoint<ShmLink> {
     for (const auto& link : links()) link->disarm();
   }
 
-  bool is_time_to_look() {
+  bool is_socket_check_due() {
     if (++polls_ % kPollsPerClockReading != 0) return false;
     const Instant now = host_clock().now();
-    if (now < next_look_) return false;
-    next_look_ = now + kLookInterval;
+    if (now < next_socket_check_) return false;
+    next_socket_check_ = now + kSocketCheckInterval;
     return true;
   }
 
-  // Asks the kernel who has called or hung up, and clears the bells.
-  bool look() {
-    look_owed_ = false;
-    bool news = false;
+  // Handles new connections and hang-ups, and consumes the wake-up events. Returns whether there
+  // was a connection or a hang-up.
+  bool check_sockets() {
+    socket_check_owed_ = false;
+    bool changed = false;
     for (const epoll_event& event : poller_.ready()) {
       const uint32_t tag = event.data.u32;
-      if (tag == ShmLink::kBellTag) continue;
-      news = true;
-      if (tag == kCallerTag) continue;
+      if (tag == ShmLink::kWakeupTag) continue;
+      changed = true;
+      if (tag == kIncomingTag) continue;
       if (ShmLink* link = live_link(static_cast<NodeId>(tag))) link->hang_up();
     }
-    if (news && listener_) answer_callers();
-    if (listener_) stop_listening_if_all_have_called();
-    return news;
+    if (changed && listener_) handle_incoming();
+    if (listener_) stop_listening_if_all_connected();
+    return changed;
   }
 
-  void answer_callers() {
-    if (const Result<void> accepted = accept_callers(); !accepted.ok()) {
+  void handle_incoming() {
+    if (const Result<void> accepted = accept_incoming(); !accepted.ok()) {
       for (const auto& link : links()) {
         if (!link->is_up()) link->fail_unless(accepted);
       }
     }
-    std::erase_if(callers_, [this](Descriptor& caller) { return hear(caller); });
+    std::erase_if(incoming_,
+                  [this](FileDescriptor& connection) { return receive_offer(connection); });
   }
 
-  void stop_listening_if_all_have_called() {
+  void stop_listening_if_all_connected() {
     if (std::ranges::all_of(links(), [](auto& link) { return link->is_up() || link->failed(); })) {
       poller_.forget(listener_.get());
       listener_ = {};
-      callers_.clear();
+      incoming_.clear();
     }
   }
 
-  Result<void> accept_callers() {
+  Result<void> accept_incoming() {
     for (size_t count = 0; count < kMaxNodeId; ++count) {
-      TACTUS_TRY_ASSIGN(Descriptor caller, accept_locally(listener_.get()));
-      if (!caller) break;
-      TACTUS_TRY(poller_.watch(caller.get(), EPOLLIN, kCallerTag));
-      if (callers_.size() == kMaxCallers) callers_.erase(callers_.begin());
-      callers_.push_back(std::move(caller));
+      TACTUS_TRY_ASSIGN(FileDescriptor connection, accept_locally(listener_.get()));
+      if (!connection) break;
+      TACTUS_TRY(poller_.watch(connection.get(), EPOLLIN, kIncomingTag));
+      if (incoming_.size() == kMaxIncoming) incoming_.erase(incoming_.begin());
+      incoming_.push_back(std::move(connection));
     }
     return {};
   }
 
-  // Says whether it has finished with the caller.
-  bool hear(Descriptor& caller) {
-    Result<std::optional<Offer>> offer = take_offer(caller.get());
+  // Returns false if the offer has not arrived yet, and otherwise accepts or drops the connection.
+  bool receive_offer(FileDescriptor& connection) {
+    Result<std::optional<Offer>> offer = take_offer(connection.get());
     if (offer.ok() && !offer->has_value()) return false;
-    poller_.forget(caller.get());
+    poller_.forget(connection.get());
     if (!offer.ok()) {
       log_warning("dropped a connection to the shm fabric: {}", offer.error().message);
       return true;
     }
-    const Hello hello = (*offer)->hello;
+    const PeerHello hello = (*offer)->hello;
     ShmLink* link =
-        roster_.admits(hello) && hello.worker == worker_ ? live_link(hello.from) : nullptr;
+        directory_.admits(hello) && hello.worker == worker_ ? live_link(hello.from) : nullptr;
     if (link != nullptr && !link->is_up()) {
-      link->fail_unless(link->accept(std::move(caller), std::move(**offer), arenas_));
+      link->fail_unless(link->accept(std::move(connection), std::move(**offer), arenas_));
     }
     return true;
   }
 
-  const Roster& roster_;
+  const PeerDirectory& directory_;
   const unsigned worker_;
   PeerArenas& arenas_;
   Poller poller_;
-  Descriptor listener_;  // Until every peer has called.
-  std::vector<Descriptor> callers_;
+  FileDescriptor listener_;  // Closed once every peer has connected.
+  std::vector<FileDescriptor> incoming_;
   bool armed_ = false;
-  bool look_owed_ = false;  // A bell may have left wait_fd() readable.
+  bool socket_check_owed_ = false;  // A wake-up may have left wait_fd() readable.
   unsigned polls_ = 0;
-  Instant next_look_{};
+  Instant next_socket_check_{};
 };
 
 class ShmMesh final : public Mesh {
  public:
   ShmMesh(const MeshPlan& plan, int arena_fd)
-      : roster_(FabricKind::kShm, plan),
+      : directory_(FabricKind::kShm, plan),
         name_(fmt::format("tactus-{:016x}", unguessable_number())),
         arena_fd_(arena_fd) {}
 
   Result<void> open(PeerArenas& arenas) {
-    for (unsigned worker = 0; worker < roster_.plan().workers; ++worker) {
+    for (unsigned worker = 0; worker < directory_.plan().workers; ++worker) {
       TACTUS_TRY_ASSIGN(Poller poller, Poller::create());
       endpoints_.push_back(
-          std::make_unique<ShmEndpoint>(roster_, worker, arenas, std::move(poller)));
+          std::make_unique<ShmEndpoint>(directory_, worker, arenas, std::move(poller)));
       TACTUS_TRY(endpoints_.back()->open(name_));
     }
     return {};
   }
 
-  std::string card() const override { return roster_.card(name_); }
+  std::string connection_info() const override { return directory_.connection_info(name_); }
 
-  Result<void> connect(const std::map<NodeId, std::string>& cards) override {
-    TACTUS_TRY(roster_.learn(cards));
+  Result<void> connect(const std::map<NodeId, std::string>& infos) override {
+    TACTUS_TRY(directory_.add_peers(infos));
     for (const auto& endpoint : endpoints_) endpoint->connect(arena_fd_);
     return {};
   }
@@ -184,7 +188,7 @@ class ShmMesh final : public Mesh {
   Endpoint& endpoint(unsigned worker) override { return *endpoints_.at(worker); }
 
  private:
-  Roster roster_;
+  PeerDirectory directory_;
   std::string name_;
   int arena_fd_;
   std::vector<std::unique_ptr<ShmEndpoint>> endpoints_;

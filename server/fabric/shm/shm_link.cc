@@ -7,7 +7,8 @@
 namespace tactus {
 namespace {
 
-// Taken at a time, so that a poll is short and the writer gets room back early.
+// The most that one poll reads from a ring, so that it is short and the writer gets room back
+// early.
 constexpr size_t kMaxPieceBytes = Ring::kCapacity / 4;
 
 Ring& ring_in(const Mapping& mapping) { return *reinterpret_cast<Ring*>(mapping.base()); }
@@ -15,37 +16,38 @@ Ring& ring_in(const Mapping& mapping) { return *reinterpret_cast<Ring*>(mapping.
 }  // namespace
 
 Result<std::unique_ptr<ShmLink>> ShmLink::create(NodeId peer, Poller& poller) {
-  TACTUS_TRY_ASSIGN(Descriptor file, make_shared_memory(sizeof(Ring)));
+  TACTUS_TRY_ASSIGN(FileDescriptor file, make_shared_memory(sizeof(Ring)));
   TACTUS_TRY_ASSIGN(std::unique_ptr<Mapping> ring, Mapping::of(file.get()));
-  TACTUS_TRY_ASSIGN(Descriptor bell, Descriptor::make_event());
-  return std::make_unique<ShmLink>(peer, poller, std::move(file), std::move(ring), std::move(bell));
+  TACTUS_TRY_ASSIGN(FileDescriptor wakeup, make_eventfd());
+  return std::make_unique<ShmLink>(peer, poller, std::move(file), std::move(ring),
+                                   std::move(wakeup));
 }
 
-ShmLink::ShmLink(NodeId peer, Poller& poller, Descriptor ring_file, std::unique_ptr<Mapping> ring,
-                 Descriptor bell)
+ShmLink::ShmLink(NodeId peer, Poller& poller, FileDescriptor ring_file,
+                 std::unique_ptr<Mapping> ring, FileDescriptor wakeup)
     : LinkBase(peer),
       poller_(poller),
       ring_file_(std::move(ring_file)),
       own_ring_(std::move(ring)),
-      own_bell_(std::move(bell)),
+      own_wakeup_(std::move(wakeup)),
       writer_(ring_in(*own_ring_)) {}
 
 ShmLink::~ShmLink() {
   writer_.ring().closed.store(true);
   // Closing is not enough for epoll while another process holds the same file.
-  poller_.forget(peer_bell_.get());
+  poller_.forget(peer_wakeup_.get());
   poller_.forget(peer_socket_.get());
   poller_.forget(own_socket_.get());
 }
 
-Result<void> ShmLink::offer(const std::string& socket_name, const Hello& hello, int arena_fd) {
-  const Descriptor ring_file = std::move(ring_file_);
+Result<void> ShmLink::offer(const std::string& socket_name, const PeerHello& hello, int arena_fd) {
+  const FileDescriptor ring_file = std::move(ring_file_);
   TACTUS_TRY_ASSIGN(own_socket_,
-                    make_offer(socket_name, hello, arena_fd, ring_file.get(), own_bell_.get()));
+                    make_offer(socket_name, hello, arena_fd, ring_file.get(), own_wakeup_.get()));
   return poller_.watch(own_socket_.get(), EPOLLRDHUP, raw(peer()));
 }
 
-Result<void> ShmLink::accept(Descriptor socket, Offer offer, PeerArenas& arenas) {
+Result<void> ShmLink::accept(FileDescriptor socket, Offer offer, PeerArenas& arenas) {
   TACTUS_TRY_ASSIGN(peer_ring_, Mapping::of(offer.ring.get()));
   if (peer_ring_->size() != sizeof(Ring)) {
     return Error{ErrorCode::kCorrupt,
@@ -53,10 +55,10 @@ Result<void> ShmLink::accept(Descriptor socket, Offer offer, PeerArenas& arenas)
   }
   TACTUS_TRY_ASSIGN(peer_arena_, arenas.map(peer(), offer.arena.get()));
   peer_socket_ = std::move(socket);
-  peer_bell_ = std::move(offer.bell);
+  peer_wakeup_ = std::move(offer.wakeup);
   TACTUS_TRY(poller_.watch(peer_socket_.get(), EPOLLRDHUP, raw(peer())));
-  // Every write to an eventfd is a new edge, so the bell never needs reading.
-  TACTUS_TRY(poller_.watch(peer_bell_.get(), EPOLLIN | EPOLLET, kBellTag));
+  // Every write to an eventfd is a new edge for epoll, so the eventfd never needs reading.
+  TACTUS_TRY(poller_.watch(peer_wakeup_.get(), EPOLLIN | EPOLLET, kWakeupTag));
   reader_.emplace(ring_in(*peer_ring_));
   return {};
 }
@@ -67,7 +69,8 @@ bool ShmLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
   return false;
 }
 
-// The mapping outlasts the view, so this is what keeps an evicted node out of the arena.
+// The peer's arena stays mapped after the view ends, so only this check keeps an evicted node out
+// of it.
 bool ShmLink::peer_is_in_view() {
   if (reader_->ring().closed.load()) hang_up();
   return !hung_up_;
@@ -84,7 +87,7 @@ bool ShmLink::perform_batch(std::span<const RemoteOp> ops) {
     __builtin_prefetch(arena + raw(op.offset));
   }
   for (const RemoteOp& op : ops) perform(op, arena, op.result);
-  // This thread may have stood still in between, and then have read what a later view wrote.
+  // Checks again: this thread may have been paused, and then have read what a later view wrote.
   return peer_is_in_view();
 }
 
@@ -102,7 +105,7 @@ bool ShmLink::flush() {
     overflow_.pop(written);
   }
   if (!writer_.publish()) return false;
-  if (claim_wake_up(writer_.ring().reader_asleep)) ring_bell();
+  if (claim_wake_up(writer_.ring().reader_asleep)) wake_peer();
   return true;
 }
 
@@ -122,7 +125,7 @@ bool ShmLink::receive_now(FabricEvents& events) {
   };
   if (!frames_.feed(piece, deliver)) fail("the peer sent a damaged frame");
   reader_->take(piece.size());
-  if (claim_wake_up(reader_->ring().writer_asleep)) ring_bell();
+  if (claim_wake_up(reader_->ring().writer_asleep)) wake_peer();
   return true;
 }
 
@@ -142,6 +145,6 @@ void ShmLink::disarm() {
   if (is_up()) reader_->ring().reader_asleep.store(false, std::memory_order_relaxed);
 }
 
-void ShmLink::ring_bell() { eventfd_write(own_bell_.get(), 1); }
+void ShmLink::wake_peer() { eventfd_write(own_wakeup_.get(), 1); }
 
 }  // namespace tactus

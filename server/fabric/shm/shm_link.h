@@ -6,32 +6,33 @@
 #include <string>
 #include <vector>
 
-#include "server/fabric/descriptor.h"
 #include "server/fabric/frames.h"
 #include "server/fabric/linked_endpoint.h"
+#include "server/fabric/poller.h"
 #include "server/fabric/queues.h"
 #include "server/fabric/shm/ring.h"
 #include "server/fabric/shm/sharing.h"
 
 namespace tactus {
 
-// Each side makes the ring that it writes and the bell that it rings, so it can send before the
-// other has answered.
+// Each side creates the ring that it writes and the eventfd that it signals, so it can send before
+// the other side has answered.
 class ShmLink : public LinkBase {
  public:
-  // The poller's tag for the peer's bell. The tag for its hanging up is its node id.
-  static constexpr uint32_t kBellTag = kMaxNodeId + 1;
+  // The poller's tag for the peer's eventfd. The tag for the peer's socket, which reports a
+  // hang-up, is the peer's node id.
+  static constexpr uint32_t kWakeupTag = kMaxNodeId + 1;
 
   static Result<std::unique_ptr<ShmLink>> create(NodeId peer, Poller& poller);
-  ShmLink(NodeId peer, Poller& poller, Descriptor ring_file, std::unique_ptr<Mapping> ring,
-          Descriptor bell);
+  ShmLink(NodeId peer, Poller& poller, FileDescriptor ring_file, std::unique_ptr<Mapping> ring,
+          FileDescriptor wakeup);
   ~ShmLink();
 
-  Result<void> offer(const std::string& socket_name, const Hello& hello, int arena_fd);
-  Result<void> accept(Descriptor socket, Offer offer, PeerArenas& arenas);
+  Result<void> offer(const std::string& socket_name, const PeerHello& hello, int arena_fd);
+  Result<void> accept(FileDescriptor socket, Offer offer, PeerArenas& arenas);
   bool is_up() const { return reader_.has_value(); }
 
-  // The link fails once it has delivered what the peer left in its ring.
+  // Notes that the peer has gone. The link fails once it has delivered what is left in the ring.
   void hang_up() { hung_up_ = true; }
 
   bool post(std::span<const RemoteOp> ops, uint64_t ticket);
@@ -56,18 +57,18 @@ class ShmLink : public LinkBase {
   bool receive_now(FabricEvents& events);
   bool peer_is_in_view();
   bool perform_batch(std::span<const RemoteOp> ops);
-  void ring_bell();
+  void wake_peer();
 
   Poller& poller_;
-  Descriptor ring_file_;  // Until it is offered.
+  FileDescriptor ring_file_;  // Until it is offered.
   std::unique_ptr<Mapping> own_ring_;
-  Descriptor own_bell_;
-  Descriptor own_socket_;
+  FileDescriptor own_wakeup_;
+  FileDescriptor own_socket_;
   RingWriter writer_;
   ByteQueue overflow_;  // What the ring has no room for yet.
 
-  Descriptor peer_socket_;
-  Descriptor peer_bell_;
+  FileDescriptor peer_socket_;
+  FileDescriptor peer_wakeup_;
   std::unique_ptr<Mapping> peer_ring_;
   const Mapping* peer_arena_ = nullptr;
   std::optional<RingReader> reader_;

@@ -30,7 +30,7 @@ class CompletionQueue {
   ibv_cq* get() const { return queue_.get(); }
   int fd() const { return channel_->fd; }
 
-  // The completions last until the next call of this or arm().
+  // The returned completions are valid until the next poll() or arm().
   Result<std::span<const ibv_wc>> poll() {
     if (error_ != 0) return device_->failure("wait for completions", error_);
     if (fetched_ == 0) fetch();
@@ -48,7 +48,7 @@ class CompletionQueue {
     while (ibv_get_cq_event(channel_.get(), &queue, &context) == 0) ibv_ack_cq_events(queue, 1);
     // A broken channel stays readable, and would keep the worker awake for nothing.
     error_ = errno == EAGAIN ? ibv_req_notify_cq(queue_.get(), 0) : errno;
-    if (error_ == 0) fetch();  // What came before the request raises no event.
+    if (error_ == 0) fetch();  // Completions from before the request raise no event.
     return fetched_ == 0 && error_ == 0;
   }
 
@@ -62,7 +62,7 @@ class CompletionQueue {
   Handle<ibv_cq> queue_;
   std::array<ibv_wc, 64> batch_{};
   int fetched_ = 0;
-  int error_ = 0;  // Of arm().
+  int error_ = 0;  // The errno with which arm() failed, or zero.
 };
 
 }  // namespace tactus

@@ -7,7 +7,7 @@
 #include <fstream>
 
 #include "common/log.h"
-#include "server/fabric/descriptor.h"
+#include "server/fabric/system_calls.h"
 
 namespace tactus {
 namespace {
@@ -20,7 +20,7 @@ std::string in_mebibytes(uint64_t bytes) {
   return fmt::format("{:.1f} MiB", static_cast<double>(bytes) / (1 << 20));
 }
 
-// Pinning more than there is would not fail: it would wake the kernel's out-of-memory killer.
+// Pinning more memory than the host has would not fail: it would trigger the out-of-memory killer.
 Result<void> check_room_to_pin(uint64_t bytes, const std::string& device) {
   std::ifstream meminfo("/proc/meminfo");
   std::string word;
@@ -94,7 +94,8 @@ Result<void> Device::choose_port() {
   return {};
 }
 
-// The arena is registered with this device for good, and the nodes have agreed on the kind of GID.
+// The device cannot change, since the arena is registered with it. Nor can the kind of GID, on
+// which all nodes have agreed.
 Result<void> Device::choose_port_again() {
   TACTUS_TRY_ASSIGN(std::vector<RdmaPort> ports, list_rdma_ports(name()));
   for (RdmaPort& port : ports) {
@@ -128,7 +129,7 @@ Result<void> Device::open_context() {
   if (const int error = ibv_query_device_ex(context(), nullptr, &limits_)) {
     return failure("query the limits", error);
   }
-  TACTUS_TRY_ASSIGN(events_, EventWatch::start(context(), name()));
+  TACTUS_TRY_ASSIGN(events_, AsyncEventMonitor::start(context(), name()));
   domain_.reset(ibv_alloc_pd(context()));
   if (!domain_) return failure("allocate a protection domain", errno);
   return {};
@@ -211,7 +212,7 @@ Result<RegisteredMemory> Device::allocate(size_t bytes) const {
 
 Result<Handle<ibv_qp>> Device::create_queue_pair(ibv_qp_type type, ibv_cq* completions,
                                                  ibv_qp_cap& capacity) const {
-  // No query gives the limit on inline data.
+  // libibverbs cannot report the limit on inline data, so it is found by trying.
   for (uint32_t inline_bytes = kWantedInlineBytes;; inline_bytes /= 2) {
     ibv_qp_init_attr wish{
         .send_cq = completions, .recv_cq = completions, .cap = capacity, .qp_type = type};

@@ -9,13 +9,13 @@
 
 #include "common/settings.h"
 #include "server/fabric/fabric.h"
-#include "server/fabric/verbs/event_watch.h"
+#include "server/fabric/verbs/async_event_monitor.h"
 #include "server/fabric/verbs/handles.h"
 #include "server/fabric/verbs/ports.h"
 
 namespace tactus {
 
-// The part of a card that says how to reach a node and its arena.
+// The part of a node's connection info that says how to reach the node and its arena.
 struct NodeRoute {
   std::array<uint8_t, 16> gid{};
   uint64_t arena_address = 0;
@@ -49,9 +49,10 @@ class RegisteredMemory {
   Handle<ibv_mr> region_;
 };
 
-// What a work request's id says, since a failed completion says nothing else.
+// The contents of a work request's 64-bit id. A failed completion carries nothing else, so the id
+// has to identify the request.
 struct WorkId {
-  enum class Kind : uint8_t { kSend, kReceive, kGreetingSent, kGreetingHeard };
+  enum class Kind : uint8_t { kSend, kReceive, kHandshakeSend, kHandshakeReceive };
 
   Kind kind{};
   uint8_t unused = 0;
@@ -60,11 +61,13 @@ struct WorkId {
 };
 static_assert(sizeof(WorkId) == sizeof(ibv_wc::wr_id));
 
-// Never kAuto. Fails if the device cannot do safely what is asked for.
+// Resolves kAuto to a mode that the device supports. Fails if the device cannot safely provide
+// `wanted`.
 Result<AtomicsMode> choose_atomics(AtomicsMode wanted, ibv_atomic_cap cap,
                                    const std::string& device);
 
-// With a routing header if either end needs one.
+// The address of `peer` as seen from the port `own`, with a global routing header if either end
+// needs one.
 ibv_ah_attr path_between(const PortChoice& own, const NodeRoute& peer,
                          const ClusterSettings& cluster);
 
@@ -73,10 +76,12 @@ class Device {
   static Result<std::unique_ptr<Device>> open(const ClusterSettings& cluster,
                                               const NodeSettings& node, ExposedMemory arena);
 
-  // Between meshes: addresses may have changed. kUnavailable while no port is usable.
+  // Chooses the port and GID again, since addresses may have changed. Fails with kUnavailable while
+  // no port is usable. Call it only while there is no mesh.
   Result<void> refresh();
 
-  // Before each mesh, with the number of its connected queue pairs.
+  // Divides the device's capacity for serving READs and CASes among a mesh's connected queue pairs.
+  // Call it before creating them.
   Result<void> share_among(size_t peer_pairs);
 
   const std::string& name() const { return choice_.port.device; }
@@ -88,7 +93,7 @@ class Device {
   ibv_pd* domain() const { return domain_.get(); }
   uint8_t port() const { return static_cast<uint8_t>(choice_.port.number); }
   unsigned remote_access() const;
-  const EventWatch& events() const { return *events_; }
+  const AsyncEventMonitor& events() const { return *events_; }
 
   Result<RegisteredMemory> allocate(size_t bytes) const;
 
@@ -121,7 +126,7 @@ class Device {
   NodeRoute route_;
   bool pages_on_demand_ = false;
   Handle<ibv_context> context_;
-  std::unique_ptr<EventWatch> events_;
+  std::unique_ptr<AsyncEventMonitor> events_;
   Handle<ibv_pd> domain_;
   Handle<ibv_mr> arena_region_;
 };

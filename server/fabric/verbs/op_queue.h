@@ -17,9 +17,10 @@ struct QueuedOp {
   bool ends_batch = false;
 };
 
-// A fence holds up the whole send queue for a round trip, so batches share theirs. Those that need
-// any leave in a wave: the first part of each, a fence, the second part of each, and so on. While a
-// wave is on its way, the next one gathers.
+// A fence holds up the whole send queue for a round trip, so batches share their fences. Each batch
+// is split into parts at the places where it needs a fence. Batches with several parts are posted
+// together as a wave: the first part of each, a fence, the second part of each, and so on. While
+// one wave is in flight, new batches are gathered for the next.
 class OpQueue {
  public:
   // `ops` is not empty.
@@ -35,7 +36,7 @@ class OpQueue {
 
   bool has_next() const { return !ready_.empty() || wave_is_due(); }
 
-  // Only if has_next(). It stays the next until pop().
+  // The operation that pop() will return. Requires has_next().
   const QueuedOp& next() {
     if (ready_.empty()) start_wave();
     return ready_.front();
@@ -46,12 +47,12 @@ class OpQueue {
     return ready_.pop();
   }
 
-  // The operation has completed.
+  // Call this when a popped operation has completed.
   void retire(const QueuedOp& done) { fences_ahead_ -= done.fenced; }
 
  private:
-  // Calls `visit(op, part)`, where a fence divides the parts. The only order that a queue pair
-  // keeps without one is that of a READ after a CAS.
+  // Calls `visit(op, part)` for each operation, where a fence divides the parts. Without a fence, a
+  // queue pair guarantees only that a READ takes effect after an earlier CAS.
   template <typename Visit>
   static void cut(std::span<const RemoteOp> ops, const Visit& visit) {
     struct Kinds {
@@ -88,7 +89,7 @@ class OpQueue {
 
   Fifo<QueuedOp> ready_;
   std::vector<std::vector<QueuedOp>> gathered_;  // By part.
-  size_t fences_ahead_ = 0;                      // Ready or posted.
+  size_t fences_ahead_ = 0;                      // Fenced operations that are ready or posted.
 };
 
 }  // namespace tactus

@@ -7,7 +7,7 @@
 #include <optional>
 
 #include "common/log.h"
-#include "server/fabric/descriptor.h"
+#include "server/fabric/system_calls.h"
 #include "server/fabric/verbs/handles.h"
 
 namespace tactus {
@@ -45,7 +45,7 @@ std::string describe(const std::vector<RdmaPort>& ports) {
   return text;
 }
 
-// Higher is likelier to reach the other nodes.
+// A GID of higher rank is more likely to reach the other nodes.
 int rank(const Gid& gid, const NodeSettings& node) {
   if (gid.kind == GidKind::kInfiniBand) return 3;
   if (gid.kind == GidKind::kRoceV1) return 0;

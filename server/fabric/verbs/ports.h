@@ -35,7 +35,7 @@ struct PortChoice {
   Gid gid;
 };
 
-// Those of one device, or of all. Fails if there is none.
+// Lists the ports of `device`, or of all devices if it is empty. Fails if there is no port.
 Result<std::vector<RdmaPort>> list_rdma_ports(const std::string& device = {});
 
 // Honours rdma_device, rdma_port and rdma_gid, and among what is left prefers the GID that is the

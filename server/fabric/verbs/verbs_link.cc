@@ -3,19 +3,19 @@
 #include <algorithm>
 #include <bit>
 
+#include "server/fabric/peer_directory.h"
 #include "server/fabric/remote_op.h"
-#include "server/fabric/roster.h"
 
 namespace tactus {
 namespace {
 
 constexpr size_t kSlotBytes = size_t{8} << 10;
-constexpr size_t kLandingBytes = size_t{256} << 10;
+constexpr size_t kResultRingBytes = size_t{256} << 10;
 constexpr size_t kLandingAlignment = 64;
-static_assert(kLandingBytes >= 2 * kMaxReadBytes);
+static_assert(kResultRingBytes >= 2 * kMaxReadBytes);
 
-// The registered memory holds the landing ring, the slots to send from and those to receive in.
-constexpr size_t kSendSlots = kLandingBytes;
+// The registered memory holds the result ring, then the send slots, then the receive slots.
+constexpr size_t kSendSlots = kResultRingBytes;
 constexpr size_t kReceiveSlots = kSendSlots + VerbsLink::kSlots * kSlotBytes;
 constexpr size_t kMemoryBytes = kReceiveSlots + VerbsLink::kSlots * kSlotBytes;
 
@@ -24,7 +24,7 @@ constexpr uint32_t kPacketsPerSignal = 8;
 
 constexpr uint32_t kSequenceMask = (1U << 24) - 1;
 // A lost packet stalls its epoch for one time-out, 4.096 us << 14 = 67 ms, and a link fails after
-// seven. That evicts nobody: it only brings new queue pairs.
+// seven time-outs. A failed link evicts no node: the next view makes new queue pairs.
 constexpr uint8_t kAckTimeout = 14;
 constexpr uint8_t kRetries = 6;  // Soft-RoCE takes 7 to mean for ever.
 // Credits keep a receive posted, so a peer is "not ready" only while it pages memory in.
@@ -45,7 +45,7 @@ VerbsLink::VerbsLink(NodeId peer, const Device& device, uint32_t depth, Register
       depth_(depth),
       counts_(counts),
       memory_(std::move(memory)),
-      conversation_(peer, device.arena()) {}
+      stream_(peer, device.arena()) {}
 
 Result<std::unique_ptr<VerbsLink>> VerbsLink::create(NodeId peer, const Device& device,
                                                      ibv_cq* completions, uint32_t depth,
@@ -65,11 +65,11 @@ Result<std::unique_ptr<VerbsLink>> VerbsLink::create(NodeId peer, const Device& 
                            IBV_QP_PKEY_INDEX | IBV_QP_PORT | IBV_QP_ACCESS_FLAGS));
   link->received_ = kSlots;
   TACTUS_TRY(link->repost_receives());
-  link->credits_owed_ = 0;  // The peer starts with these.
+  link->credits_owed_ = 0;  // The peer starts with a credit for each slot.
   return link;
 }
 
-void VerbsLink::aim(const NodeRoute& route, const PairAddress& address) {
+void VerbsLink::set_peer(const NodeRoute& route, const PairAddress& address) {
   peer_route_ = route;
   peer_address_ = address;
   nic_does_cas_ =
@@ -112,9 +112,9 @@ bool VerbsLink::post(std::span<const RemoteOp> ops, uint64_t ticket) {
     fail(refusal_of(op, peer_route_.arena_bytes));
     return false;
   }
-  // The owner serves the READs beside a CAS too: that keeps their order, in one round trip.
+  // The peer's CPU serves the whole batch, READs included, which keeps its order in one round trip.
   if (has_cas && !nic_does_cas_) {
-    conversation_.request(ops, ticket);
+    stream_.request(ops, ticket);
   } else {
     waiting_.add(ops, ticket);
   }
@@ -125,7 +125,8 @@ bool VerbsLink::flush_now() {
   fail_unless(repost_receives());
   chain_length_ = 0;
   chain_ends_a_batch_ = false;
-  // Packets go first, to wait behind no new fence. Their slots keep them to half the queue.
+  // Packets are posted first, so that they wait behind no new fence. They have too few slots to
+  // fill more than half the queue.
   while (in_flight_.size() < depth_ && (add_packet() || add_operation())) {
   }
   if (chain_length_ == 0) return false;
@@ -158,10 +159,11 @@ Result<void> VerbsLink::repost_receives() {
   return {};
 }
 
-// The last credit is only for a packet that returns many, so that both sides cannot run out.
+// The last credit is kept for a packet that returns many credits. Otherwise both sides could run
+// out, and neither could return any.
 bool VerbsLink::add_packet() {
   const std::string_view payload =
-      conversation_.outgoing().front().substr(0, kSlotBytes - sizeof(PacketHeader));
+      stream_.outgoing().front().substr(0, kSlotBytes - sizeof(PacketHeader));
   const bool may_send =
       credits_owed_ >= kSlots / 2 ? credits_ >= 1 : credits_ >= 2 && !payload.empty();
   if (!may_send || packets_sent_ - packets_retired_ == kSlots) return false;
@@ -169,7 +171,7 @@ bool VerbsLink::add_packet() {
   const size_t slot = kSendSlots + packets_sent_++ % kSlots * kSlotBytes;
   const size_t size = sizeof(PacketHeader) + payload.size();
   write_raw(write_fixed(memory_.at(slot), PacketHeader{peer_address_.tag, credits_owed_}), payload);
-  conversation_.outgoing().pop(payload.size());
+  stream_.outgoing().pop(payload.size());
   credits_owed_ = 0;
   --credits_;
   ++counts_.sends;
@@ -183,14 +185,16 @@ bool VerbsLink::add_packet() {
 bool VerbsLink::add_operation() {
   if (!waiting_.has_next()) return false;
   const uint32_t size = waiting_.next().op.size;
-  uint64_t landing =
-      (landing_used_ + kLandingAlignment - 1) / kLandingAlignment * kLandingAlignment;
-  if (const size_t left = kLandingBytes - landing % kLandingBytes; left < size) landing += left;
-  if (landing + size - landing_freed_ > kLandingBytes) return false;
-  landing_used_ = landing + size;
+  uint64_t result_position =
+      (results_used_ + kLandingAlignment - 1) / kLandingAlignment * kLandingAlignment;
+  if (const size_t left = kResultRingBytes - result_position % kResultRingBytes; left < size)
+    result_position += left;
+  if (result_position + size - results_freed_ > kResultRingBytes) return false;
+  results_used_ = result_position + size;
 
-  const Work work{waiting_.pop(), landing};
-  // A batch that is done before a fence does not wait for what follows it.
+  const Work work{waiting_.pop(), result_position};
+  // Signals the request before a fence if a batch has ended, so that the batch's completion does
+  // not wait for the fenced work.
   if (work.queued.fenced && std::exchange(chain_ends_a_batch_, false)) {
     chain_[chain_length_ - 1].send_flags |= IBV_SEND_SIGNALED;
   }
@@ -200,7 +204,7 @@ bool VerbsLink::add_operation() {
   ++(is_read ? counts_.reads : counts_.cases);
   counts_.fences += work.queued.fenced;
   ibv_send_wr& request = add_request(is_read ? IBV_WR_RDMA_READ : IBV_WR_ATOMIC_CMP_AND_SWP,
-                                     memory_.piece(landing % kLandingBytes, size), work);
+                                     memory_.piece(result_position % kResultRingBytes, size), work);
   const uint64_t address = peer_route_.arena_address + raw(op.offset);
   if (is_read) {
     request.wr.rdma = {address, peer_route_.arena_key};
@@ -245,8 +249,8 @@ void VerbsLink::retire_through(uint32_t number, FabricEvents& events) {
     }
     const QueuedOp& done = work.queued;
     write_raw(static_cast<char*>(done.op.result),
-              {memory_.at(work.landing % kLandingBytes), done.op.size});
-    landing_freed_ = work.landing + done.op.size;
+              {memory_.at(work.result_position % kResultRingBytes), done.op.size});
+    results_freed_ = work.result_position + done.op.size;
     waiting_.retire(done);
     if (done.ends_batch) events.on_complete(done.ticket);
   }
@@ -260,8 +264,8 @@ void VerbsLink::receive(uint32_t slot, uint32_t size, FabricEvents& events) {
   }
   peer_ready_ = true;
   credits_ += header.credits;
-  fail_unless(conversation_.receive(packet.rest(), events));
-  ++received_;  // Only now, because a handler may flush, which posts the slot again.
+  fail_unless(stream_.receive(packet.rest(), events));
+  ++received_;  // Counted after the handlers, since a flush in one would repost the slot.
 }
 
 }  // namespace tactus

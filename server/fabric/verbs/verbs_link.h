@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <memory>
 
-#include "server/fabric/conversation.h"
+#include "server/fabric/framed_stream.h"
 #include "server/fabric/linked_endpoint.h"
 #include "server/fabric/queues.h"
 #include "server/fabric/verbs/device.h"
@@ -13,15 +13,17 @@
 
 namespace tactus {
 
-// The part of a card that names one queue pair.
+// The part of a node's connection info that identifies one queue pair.
 struct PairAddress {
   uint32_t number = 0;
   uint32_t first_sequence = 0;  // Random, like `tag`: a device reuses the numbers of queue pairs.
   uint32_t tag = 0;             // Every packet for it starts with this.
 };
 
-// READ and CAS land in a registered ring, from which poll() copies their results. The conversation
-// travels as SENDs into a ring of posted receives; each SEND takes a credit and returns those owed.
+// One-sided READs and CASes write their results to a registered ring, from which poll() copies
+// them. The FramedStream travels as SENDs, called packets, into a ring of posted receives. Flow
+// control is by credits: a packet uses one, and returns those for the receives that were posted
+// again.
 class VerbsLink : public LinkBase {
  public:
   static constexpr uint32_t kSlots = 32;  // For packets, in each direction.
@@ -35,21 +37,22 @@ class VerbsLink : public LinkBase {
 
   const PairAddress& address() const { return address_; }
 
-  // After this it takes work, which waits until it has started.
-  void aim(const NodeRoute& route, const PairAddress& address);
+  // Names the queue pair at the other end. The link then accepts work, which waits until started().
+  void set_peer(const NodeRoute& route, const PairAddress& address);
 
-  // After this it can receive and serve. It starts to send once the peer can too.
+  // Connects the queue pair, so that it can receive and serve. It sends only after
+  // note_peer_ready().
   Result<void> connect();
   void note_peer_ready() { peer_ready_ = true; }
   bool started() const { return connected_ && peer_ready_; }
 
   bool post(std::span<const RemoteOp> ops, uint64_t ticket);
-  void send(std::string_view head, std::string_view body) { conversation_.send(head, body); }
-  size_t backlog_bytes() const { return conversation_.outgoing().size(); }
+  void send(std::string_view head, std::string_view body) { stream_.send(head, body); }
+  size_t backlog_bytes() const { return stream_.outgoing().size(); }
 
-  // Rings the doorbell once, for all that has room.
+  // Posts, with one doorbell, all the waiting work for which the send queue has room.
   bool flush() {
-    const bool idle = !waiting_.has_next() && conversation_.outgoing().empty() &&
+    const bool idle = !waiting_.has_next() && stream_.outgoing().empty() &&
                       credits_owed_ < kSlots / 2 && reposted_ == received_;
     return !idle && started() && flush_now();
   }
@@ -59,7 +62,7 @@ class VerbsLink : public LinkBase {
  private:
   struct Work {
     QueuedOp queued;
-    uint64_t landing = 0;  // Where its result is in the ring; only grows.
+    uint64_t result_position = 0;  // Its place in the result ring, before wrapping.
     bool is_packet = false;
   };
 
@@ -87,12 +90,12 @@ class VerbsLink : public LinkBase {
   bool connected_ = false;
   bool peer_ready_ = false;
 
-  Conversation conversation_;
+  FramedStream stream_;
   OpQueue waiting_;
   Fifo<Work> in_flight_;  // The send queue, which completes in order.
   uint32_t retired_ = 0;
-  uint64_t landing_used_ = 0;
-  uint64_t landing_freed_ = 0;
+  uint64_t results_used_ = 0;
+  uint64_t results_freed_ = 0;
   uint32_t packets_sent_ = 0;
   uint32_t packets_retired_ = 0;
   uint32_t credits_ = kSlots;
@@ -101,7 +104,7 @@ class VerbsLink : public LinkBase {
   uint32_t reposted_ = 0;
 
   size_t chain_length_ = 0;
-  bool chain_ends_a_batch_ = false;  // Since its last fence.
+  bool chain_ends_a_batch_ = false;  // Counting only the requests after the chain's last fence.
   std::array<ibv_send_wr, kMaxDepth> chain_{};
   std::array<ibv_sge, kMaxDepth> pieces_{};
 };

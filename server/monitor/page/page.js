@@ -124,6 +124,22 @@ function nodeRow(node) {
                  ...figures.map((text) => element("td", "number", tone === "bad" ? "–" : text)));
 }
 
+// The uses are whatever the nodes report, the largest first.
+function memoryRows(nodes) {
+  const total = (use) => nodes.reduce((sum, node) => sum + (node.memory_by_use[use] ?? 0), 0);
+  const uses = [...new Set(nodes.flatMap((node) => Object.keys(node.memory_by_use)))]
+      .sort((one, other) => total(other) - total(one));
+  const row = (name, bytesOf) => element(
+      "tr", "", element("td", "", name), ...nodes.map((node) => element(
+          "td", "number", node.state === "down" ? "–" : asBytes(bytesOf(node) ?? 0))));
+  return [
+    element("tr", "", element("th", "", "Use"),
+            ...nodes.map((node) => element("th", "number", `Node ${node.id}`))),
+    ...uses.map((use) => row(use.replaceAll("_", " "), (node) => node.memory_by_use[use])),
+    row("resident in all", (node) => node.resident_bytes),
+  ];
+}
+
 function copyCell(partition, node) {
   const cell = (role, letter) => element("td", "", element("i", `copy ${role}`, letter));
   if (partition.primary === node.id) return cell("primary", "P");
@@ -167,6 +183,9 @@ function show(state) {
   showHeader(state);
   showLoad(state);
   fill(byId("nodes"), state.nodes.map(nodeRow));
+  fill(byId("memory"), memoryRows(state.nodes));
+  fill(byId("warnings"), state.warnings.map((message) => element("li", "warning", message)));
+  byId("warnings").hidden = state.warnings.length === 0;
   fill(byId("partitions"), partitionRows(state));
   fill(byId("contended"), state.contended.map(keyRow));
   byId("no-contention").hidden = state.contended.length > 0;

@@ -10,16 +10,21 @@
 #include <random>
 
 #include "common/config/flags.h"
+#include "common/config/folder_limit.h"
 #include "common/config/load.h"
-#include "common/config/schema.h"
-#include "server/control/coordinator_link.h"
+#include "common/config/memory_limit.h"
+#include "common/config/units.h"
+#include "common/heap.h"
 #include "server/durable/rocks_disk.h"
 #include "server/durable/storage.h"
 #include "server/fabric/make_fabric.h"
+#include "server/memory/allowances.h"
+#include "server/node/daemon/memory_watch.h"
 #include "server/node/daemon/metrics.h"
+#include "server/node/link/coordinator_link.h"
 #include "server/node/node.h"
 #include "server/node/service/node_service.h"
-#include "server/procedure/library.h"
+#include "server/procedure/procedure_registry.h"
 #include "server/store/arena.h"
 
 namespace tactus {
@@ -59,17 +64,17 @@ void prepare_process() {
   }
 }
 
-Result<void> load_plugins(Library& library, const ClusterSettings& cluster) {
+Result<void> load_plugins(ProcedureRegistry& procedures, const ClusterSettings& cluster) {
   namespace fs = std::filesystem;
   std::error_code absent;
   const fs::path program = fs::read_symlink("/proc/self/exe", absent);
   const fs::path installed = program.parent_path().parent_path() / "lib" / "tactus";
-  if (fs::is_directory(installed, absent)) TACTUS_TRY(library.load(installed.string()));
+  if (fs::is_directory(installed, absent)) TACTUS_TRY(procedures.load(installed.string()));
   for (const std::string& plugin : cluster.plugins) {
     const bool loaded = fs::equivalent(plugin, installed, absent) ||
                         (fs::is_regular_file(plugin, absent) &&
                          fs::equivalent(fs::path(plugin).parent_path(), installed, absent));
-    if (!loaded) TACTUS_TRY(library.load(plugin));
+    if (!loaded) TACTUS_TRY(procedures.load(plugin));
   }
   return {};
 }
@@ -83,20 +88,20 @@ std::vector<std::string> coordinator_addresses(const Settings& settings) {
 
 ArenaOptions arena_options(const ClusterSettings& cluster) {
   ArenaOptions options{.limit_bytes = cluster.memory_limit,
-                       .shared = cluster.fabric == FabricKind::kShm};
-  // A card without on-demand paging pins the headroom too, so there it is not free.
-  if (cluster.fabric == FabricKind::kRdma) {
-    options.headroom_bytes = cluster.memory_limit / 4 + (uint64_t{64} << 20);
-  }
+                       .shared = cluster.fabric == FabricKind::kShm,
+                       .headroom_bytes = allowance::arena(cluster.memory_limit) * 3 / 4};
+  if (cluster.fabric == FabricKind::kRdma)
+    options.pinned_bytes = pinned_arena_bytes(cluster.memory_limit);
   return options;
 }
 
 // Returns when the node has stopped by itself, or should be stopped.
-Result<void> watch(Node& node, NodeService& service) {
+Result<void> watch(Node& node, NodeService& service, MemoryWatch& memory) {
   const sigset_t signals = stop_signals();
   Instant give_up = kNever;
   while (true) {
     const int signal = sigtimedwait(&signals, nullptr, &kWatchInterval);
+    memory.look();
     if (std::optional<Result<void>> status = node.exit_status()) return *std::move(status);
     service.set_serving(node.serving());
     if (signal == SIGINT || (signal == SIGTERM && give_up != kNever)) return {};
@@ -112,14 +117,43 @@ Result<void> watch(Node& node, NodeService& service) {
   }
 }
 
+// Returns the cluster's settings with memory_limit in bytes.
+ClusterSettings with_memory_limit(const Settings& settings, const NodeSettings& self,
+                                  const Storage& storage) {
+  ClusterSettings cluster = settings.cluster;
+  const FolderLimit folder(self.data_dir);
+  if (cluster.memory_limit != 0) {
+    folder.forget();
+    return cluster;
+  }
+  const HostMemory host = read_host_memory();
+  const uint64_t share =
+      memory_limit_in_force(settings, host, nodes_on_this_host(settings, self.id));
+  cluster.memory_limit =
+      folder.limit_for(share, storage.checkpoint_bytes() + storage.log_bytes(), host);
+  if (cluster.memory_limit > share) {
+    log_warning(
+        "this node's share of the host is {}, but its data was written under a larger "
+        "memory_limit and may need {}, so it keeps that; set memory_limit to choose",
+        approximate_size(share), approximate_size(cluster.memory_limit));
+  }
+  if (const Result<void> recorded = folder.record_start(cluster.memory_limit); !recorded.ok()) {
+    log_warning("{}", recorded.error().message);
+    folder.forget();
+  }
+  return cluster;
+}
+
 // One life of the node, on the data folder as it is.
-Result<void> run_node(const Settings& settings, const NodeSettings& self, const Library& library) {
-  const ClusterSettings& cluster = settings.cluster;
-  TACTUS_TRY_ASSIGN(const Gatekeeper gatekeeper,
-                    Gatekeeper::load(cluster.credentials, cluster.revoked_credentials,
-                                     std::array{self.address, self.http_address}));
+Result<void> run_node(const Settings& settings, const NodeSettings& self,
+                      const ProcedureRegistry& procedures) {
+  TACTUS_TRY_ASSIGN(
+      const Gatekeeper gatekeeper,
+      Gatekeeper::load(settings.cluster.credentials, settings.cluster.revoked_credentials,
+                       std::array{self.address, self.http_address}));
   TACTUS_TRY_ASSIGN(const auto disk, open_rocks_disk(self.data_dir));
   TACTUS_TRY_ASSIGN(const auto storage, Storage::open(*disk, self.id, random_word()));
+  const ClusterSettings cluster = with_memory_limit(settings, self, *storage);
   TACTUS_TRY_ASSIGN(const auto arena, Arena::create(arena_options(cluster)));
   TACTUS_TRY_ASSIGN(const auto fabric,
                     make_fabric(cluster, self, {arena->base(), arena->size(), arena->fd()}));
@@ -133,13 +167,17 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self, const 
       .fabric = *fabric,
       .link = *link,
       .storage = *storage,
-      .library = library,
+      .procedures = procedures,
       .seed = random_word(),
       .pid = static_cast<uint32_t>(getpid()),
       .recovery_threads = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxWorkers),
-      .prefaults = true};
+      .prefaults = true,
+      .resident_bytes = [] { return resident_memory().total; }};
   Node node(cluster, self, world);
-  TACTUS_TRY_ASSIGN(service, NodeService::start(self.address, node, {}, gatekeeper));
+  TACTUS_TRY_ASSIGN(
+      service,
+      NodeService::start(self.address, node, ServiceLimits::for_memory_limit(cluster.memory_limit),
+                         gatekeeper, &node.memory()));
   const auto collect = [&](Exposition& out) { collect_node_metrics(node, cluster, world, out); };
   TACTUS_TRY_ASSIGN(const auto http,
                     HttpServer::start(self.http_address, gatekeeper,
@@ -148,13 +186,19 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self, const 
            TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);
 
   const ActorThreads threads(node.actors());
-  Result<void> outcome = watch(node, *service);
+  MemoryWatch memory(node, /*arena_is_shared=*/cluster.fabric == FabricKind::kShm);
+  Result<void> outcome = watch(node, *service, memory);
   service->stop();
+  if (const std::optional<uint64_t> peak = memory.peak_data_bytes();
+      peak && outcome.ok() && settings.cluster.memory_limit == 0) {
+    // If this fails, the larger limit that was recorded at the start stands.
+    std::ignore = FolderLimit(self.data_dir).record_stop(cluster.memory_limit, *peak);
+  }
   return outcome;
 }
 
 Result<void> run_daemon(const std::string& config, NodeId id) {
-  TACTUS_TRY_ASSIGN(Settings settings, load_settings(config));
+  TACTUS_TRY_ASSIGN(const Settings settings, load_settings(config));
   const auto self = std::find_if(settings.nodes.begin(), settings.nodes.end(),
                                  [id](const NodeSettings& node) { return node.id == id; });
   if (self == settings.nodes.end()) {
@@ -162,18 +206,18 @@ Result<void> run_daemon(const std::string& config, NodeId id) {
                  fmt::format("{} has no [[node]] with id = {}", config, raw(id))};
   }
   set_log_level(settings.cluster.log_level);
-  settings.cluster.memory_limit = memory_limit_in_force(settings.cluster);
-  Library library;
-  TACTUS_TRY(load_plugins(library, settings.cluster));
+  tune_heap(2 * settings.cluster.workers);  // The workers, and the threads that feed them.
+  ProcedureRegistry procedures;
+  TACTUS_TRY(load_plugins(procedures, settings.cluster));
 
-  Result<void> outcome = run_node(settings, *self, library);
+  Result<void> outcome = run_node(settings, *self, procedures);
   if (outcome.ok() || outcome.error().code != ErrorCode::kCorrupt) return outcome;
   // Only once: a disk that damages an empty folder too will not get better.
   TACTUS_TRY_ASSIGN(const std::string aside, set_aside_damaged(self->data_dir));
   log_warning("the data folder is damaged: {}. Its files are now in {}; {}",
               outcome.error().message, aside,
               "this node starts empty, and is rebuilt from the other copies");
-  return run_node(settings, *self, library);
+  return run_node(settings, *self, procedures);
 }
 
 }  // namespace

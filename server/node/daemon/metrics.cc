@@ -1,7 +1,7 @@
 #include "server/node/daemon/metrics.h"
 
 #include "server/durable/storage.h"
-#include "server/store/arena.h"
+#include "server/memory/memory_budget.h"
 
 namespace tactus {
 namespace {
@@ -47,7 +47,7 @@ void add_fabric(const NodeCounters& counters, Exposition& out) {
               counters.round_trips);
 }
 
-void add_cache(const CacheMeters& cache, Exposition& out) {
+void add_cache(const CacheMetrics& cache, Exposition& out) {
   out.counter("tactus_cache_hits_total", "Reads of remote rows that found a copy.",
               cache.hits.load());
   out.counter("tactus_cache_misses_total", "Reads of remote rows that found none.",
@@ -55,6 +55,19 @@ void add_cache(const CacheMeters& cache, Exposition& out) {
   out.counter("tactus_cache_outdated_total", "Copies that were dropped as outdated.",
               cache.recalls.load());
   out.gauge("tactus_cache_bytes", "Cached pages; at most cache_size.", cache.bytes.load());
+}
+
+void add_memory(const MemoryBudget& memory, Exposition& out) {
+  out.gauge("tactus_memory_used_bytes", "All that counts towards memory_limit.",
+            memory.data_bytes());
+  out.gauge("tactus_memory_limit_bytes", "The memory_limit in force.", memory.limit());
+  const MemoryByUse bytes = memory.by_use();
+  for (size_t use = 0; use < bytes.size(); ++use) {
+    out.gauge("tactus_memory_bytes", "Memory by use, within memory_limit and beside it.",
+              bytes[use], {{"use", std::string(kMemoryUseNames[use])}});
+  }
+  out.gauge("tactus_refusing_writes", "Whether this node refuses writes for lack of memory.",
+            !memory.refusal_cause().empty());
 }
 
 }  // namespace
@@ -67,10 +80,8 @@ void collect_node_metrics(const Node& node, const ClusterSettings& cluster,
   add_transactions(counters, readings.measures, out);
   add_epochs(counters, readings, world.clock.now(), out);
   add_fabric(counters, out);
-  if (cluster.cache != CacheKind::kOff) add_cache(node.cache_meters(), out);
-  out.gauge("tactus_memory_used_bytes", "Rows, indexes and before-images.",
-            world.arena.used_bytes());
-  out.gauge("tactus_memory_limit_bytes", "The setting memory_limit.", cluster.memory_limit);
+  if (cluster.cache != CacheKind::kOff) add_cache(node.cache_metrics(), out);
+  add_memory(node.memory(), out);
   out.gauge("tactus_log_bytes", "The log since the last checkpoint.", world.storage.log_bytes());
   out.gauge("tactus_checkpoint_bytes", "The last checkpoint.", world.storage.checkpoint_bytes());
   out.histogram("tactus_log_sync_duration_seconds", "Writing and syncing one epoch.",

@@ -7,11 +7,11 @@ namespace {
 
 constexpr size_t kMaxBatchArgs = size_t{1} << 20;
 constexpr size_t kKeptValueBytes = 1024;
-constexpr size_t kSmallResultBytes = 4096;
 constexpr uint64_t kEndlessMs = uint64_t{1} << 40;  // Some decades, and far from overflow.
 
 static_assert(raw(wire::CallKind::kOpenSnapshot) == raw(CallKind::kOpenSnapshot) &&
               raw(wire::CallKind::kReleaseSnapshot) == raw(CallKind::kReleaseSnapshot) &&
+              raw(wire::CallKind::kReleaseOutcomes) == raw(CallKind::kReleaseOutcomes) &&
               raw(wire::Refusal::kWrongNode) == raw(Refusal::kWrongNode) &&
               raw(wire::Refusal::kForgotten) == raw(Refusal::kForgotten));
 
@@ -24,7 +24,7 @@ Error too_large(std::string_view what, size_t limit, std::string_view unit) {
 
 Error malformed() { return invalid("the message is not valid; encode it from tactus.proto"); }
 
-Result<void> check(const wire::DecodedCall& call) {
+Result<void> check(const wire::DecodedCall& call, Args args) {
   const wire::CallHeader& header = call.header;
   if (call.procedure.size() > kMaxNameBytes) {
     return too_large("the procedure name " + quote(call.procedure), kMaxNameBytes, "bytes");
@@ -32,7 +32,7 @@ Result<void> check(const wire::DecodedCall& call) {
   if (call.arg_count > wire::kMaxCallArgs) {
     return too_large("the call", wire::kMaxCallArgs, "arguments");
   }
-  if (header.kind > wire::CallKind::kReleaseSnapshot) {
+  if (header.kind > wire::CallKind::kReleaseOutcomes) {
     return invalid("the call's kind is not one that this node knows; see tactus.proto");
   }
   if (header.home.value_or(0) >= kMaxPartitions) {
@@ -42,11 +42,19 @@ Result<void> check(const wire::DecodedCall& call) {
   if (header.kind == wire::CallKind::kReleaseSnapshot && header.snapshot == 0) {
     return invalid("a release names no snapshot; give the epoch that opening it returned");
   }
+  const bool releases = header.kind == wire::CallKind::kReleaseOutcomes;
+  if (releases && (header.identity.client == 0 || args.size() != 1 ||
+                   args.front().size() > wire::kMaxReleaseBytes)) {
+    return invalid(
+        fmt::format("a release of outcomes needs an identity, and one argument that "
+                    "lists slots in at most {} bytes",
+                    wire::kMaxReleaseBytes));
+  }
   if (header.identity.client == 0) return {};
   if (!header.home || header.identity.sequence == 0) {
     return invalid("a call with an identity needs a home, and a sequence from 1");
   }
-  if (header.snapshot != 0 || header.kind != wire::CallKind::kRun) {
+  if (header.snapshot != 0 || (header.kind != wire::CallKind::kRun && !releases)) {
     return invalid("a call on a snapshot writes nothing, so it takes no identity");
   }
   return {};
@@ -57,7 +65,7 @@ Instant deadline_of(uint64_t timeout_ms, Instant now) {
   return now + std::chrono::milliseconds(timeout_ms == 0 ? wire::kDefaultTimeoutMs : timeout_ms);
 }
 
-void fill(Call& call, const wire::DecodedCall& decoded, Instant now) {
+void fill(Call& call, const wire::DecodedCall& decoded, Args args, Instant now) {
   const wire::CallHeader& header = decoded.header;
   const wire::Identity& identity = header.identity;
   call.tag = header.id;
@@ -74,7 +82,7 @@ void fill(Call& call, const wire::DecodedCall& decoded, Instant now) {
                      Epoch{identity.known_epoch}};
   }
   call.error.reset();
-  if (Result<void> valid = check(decoded); !valid.ok()) refuse(call, valid.error());
+  if (Result<void> valid = check(decoded, args); !valid.ok()) refuse(call, valid.error());
 }
 
 }  // namespace
@@ -99,12 +107,13 @@ Result<void> CallBatch::parse_calls(CallOwner& owner, Instant now) {
   arg_ends_.clear();
   wire::DecodedCall decoded;
   for (size_t i = 0; i < unanswered_; ++i) {
+    const size_t first_arg = args_.size();
     if (!wire::decode_call(encoded_calls_[i], decoded, args_)) return malformed();
     if (args_.size() > kMaxBatchArgs) return too_large("the batch", kMaxBatchArgs, "arguments");
     arg_ends_.push_back(args_.size());
     calls_[i].owner = &owner;
     calls_[i].batch = this;
-    fill(calls_[i], decoded, now);
+    fill(calls_[i], decoded, Args(args_).subspan(first_arg), now);
   }
   // Only now, since args_ moves as it grows.
   for (size_t i = 0, start = 0; i < unanswered_; start = arg_ends_[i++]) {
@@ -121,8 +130,13 @@ void CallBatch::restrict_to(const Result<Privilege>& caller) {
       continue;
     }
     call.privilege = *caller;
+    if (*caller != Privilege::kReadOnly) continue;
     // Recording an outcome is a write too, and a call that only reads can safely run again.
-    if (*caller == Privilege::kReadOnly) call.identity = {};
+    call.identity = {};
+    if (call.kind == CallKind::kReleaseOutcomes) {
+      refuse(call, {ErrorCode::kPermissionDenied,
+                    "read-only credentials have no outcomes, and may release none"});
+    }
   }
 }
 
@@ -133,7 +147,8 @@ bool CallBatch::retire(BatchedCall& call) {
 }
 
 size_t CallBatch::used_bytes() const {
-  return bytes_.size() + args_.size() * sizeof(std::string_view);
+  return bytes_.size() + args_.size() * sizeof(std::string_view) +
+         encoded_calls_.size() * (sizeof(BatchedCall) + kSmallResultBytes);
 }
 
 size_t CallBatch::reserved_bytes() const {
@@ -149,14 +164,6 @@ void refuse(Call& call, Error error, Refusal refusal) {
   call.refusal = refusal;
   call.epoch = {};
   call.conflicts = 0;
-}
-
-void drop_large_result(Call& call) {
-  if ((call.error ? call.error->message : call.value).size() <= kSmallResultBytes) return;
-  call.value.clear();
-  call.error = {ErrorCode::kUnknownOutcome,
-                "the reply was dropped, as too many were unread; keep fewer large calls in flight"};
-  call.settled = false;
 }
 
 wire::Reply reply_of(const Call& call) {

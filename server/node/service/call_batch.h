@@ -7,7 +7,7 @@
 
 #include "common/bytes.h"
 #include "common/wire/calls.h"
-#include "server/node/call.h"
+#include "server/node/calls/call.h"
 
 namespace tactus {
 
@@ -36,9 +36,12 @@ class CallBatch {
   // Takes back one of its calls, whose reply has been encoded. Returns true for the last.
   bool retire(BatchedCall& call);
 
-  // The memory that the message takes, and all that the batch holds.
+  // The memory that the message and its calls take, with their small results, and all that the
+  // batch holds.
   size_t used_bytes() const;
   size_t reserved_bytes() const;
+
+  size_t spare_bytes = 0;  // For its owner: what it has counted for keeping the batch.
 
  private:
   Result<void> parse_calls(CallOwner& owner, Instant now);
@@ -54,9 +57,6 @@ class CallBatch {
 
 // Answers a call without running it.
 void refuse(Call& call, Error error, Refusal refusal = Refusal::kNone);
-
-// Replaces a result of more than a few KiB by an error that says that the reply was lost.
-void drop_large_result(Call& call);
 
 // Refers to the call.
 wire::Reply reply_of(const Call& call);

@@ -18,7 +18,8 @@ class OnlyWorker final : public JobHost {
   bool owns(const TableOptions& /*table*/, std::string_view /*key*/) const override { return true; }
 };
 
-// A declaration changes no result, but a node runs it, so a crash in it should show here.
+// Runs the procedure's declaration and ignores what it names. A declaration changes no result, but
+// a node runs it, so a crash in it should show in a sandbox too.
 void rehearse_declaration(const Routine& routine, Args args) {
   struct Ignored final : Declaration {
     void reads(const Table& /*table*/, std::string_view /*key*/) override {}
@@ -30,7 +31,7 @@ void rehearse_declaration(const Routine& routine, Args args) {
   }
 }
 
-// One call at a time, whatever the job's window.
+// Runs a job to its end, one call at a time whatever the job's window.
 Result<std::string> run_job(Sandbox& sandbox, JobFactory factory, Args args) {
   const OnlyWorker host;
   try {
@@ -57,7 +58,7 @@ Result<std::string> run_job(Sandbox& sandbox, JobFactory factory, Args args) {
 }  // namespace
 
 struct Sandbox::Parts {
-  Library library;
+  ProcedureRegistry procedures;
   SandboxTables tables;
 };
 
@@ -66,9 +67,9 @@ Sandbox::Sandbox(Sandbox&& other) noexcept = default;
 Sandbox& Sandbox::operator=(Sandbox&& other) noexcept = default;
 Sandbox::~Sandbox() = default;
 
-Result<void> Sandbox::load(const std::string& plugin) { return parts_->library.load(plugin); }
+Result<void> Sandbox::load(const std::string& plugin) { return parts_->procedures.load(plugin); }
 
-Registry& Sandbox::registry() { return parts_->library; }
+Registry& Sandbox::registry() { return parts_->procedures; }
 
 Result<void> Sandbox::create_table(std::string_view name, const TableOptions& options) {
   TACTUS_TRY(check_table(name, options));
@@ -77,16 +78,16 @@ Result<void> Sandbox::create_table(std::string_view name, const TableOptions& op
 }
 
 Result<std::string> Sandbox::call(std::string_view procedure, Args args) {
-  TACTUS_TRY_ASSIGN(const Routine* const routine, find_in_sandbox(parts_->library, procedure));
+  TACTUS_TRY_ASSIGN(const Routine* const routine, find_in_sandbox(parts_->procedures, procedure));
   if (routine->job != nullptr) return run_job(*this, routine->job, args);
   rehearse_declaration(*routine, args);
-  SandboxContext txn(parts_->tables, parts_->library,
+  SandboxContext txn(parts_->tables, parts_->procedures,
                      routine->options.isolation == ProcedureIsolation::kReadOnly);
   return txn.run([&] { return routine->body(txn, args); });
 }
 
 Result<void> Sandbox::run(const std::function<void(Context&)>& body) {
-  SandboxContext txn(parts_->tables, parts_->library, /*read_only=*/false);
+  SandboxContext txn(parts_->tables, parts_->procedures, /*read_only=*/false);
   TACTUS_TRY(txn.run([&] {
     body(txn);
     return txn.commit({});

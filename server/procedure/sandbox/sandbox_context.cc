@@ -10,8 +10,8 @@
 
 namespace tactus {
 
-Result<const Routine*> find_in_sandbox(const Library& library, std::string_view name) {
-  const Routine* const routine = library.find(name);
+Result<const Routine*> find_in_sandbox(const ProcedureRegistry& procedures, std::string_view name) {
+  const Routine* const routine = procedures.find(name);
   if (routine == nullptr) return input::unknown_procedure(name);
   constexpr std::array kPlain{wire::kGet, wire::kPut, wire::kAdd, wire::kDelete};
   if (name.starts_with(wire::kBuiltinPrefix) && std::ranges::find(kPlain, name) == kPlain.end()) {
@@ -135,7 +135,7 @@ void SandboxContext::undo_to(size_t mark) {
 }
 
 Outcome SandboxContext::call(std::string_view procedure, Args args) {
-  const Result<const Routine*> routine = find_in_sandbox(library_, procedure);
+  const Result<const Routine*> routine = find_in_sandbox(procedures_, procedure);
   if (!routine.ok()) stop(routine.error());
   const ProcedureBody body = (*routine)->body;
   if (body == nullptr) stop(input::unknown_procedure(procedure));
@@ -152,7 +152,8 @@ Outcome SandboxContext::run_nested(Outcome (*run)(const void*), const void* body
   return outcome;
 }
 
-// A node's memory is not cleared either. Each block is the heap's own, for a sanitizer to watch.
+// The block is filled with junk, because a node does not clear this memory either. Each block is a
+// separate heap allocation, so that a sanitizer can catch overruns.
 std::span<char> SandboxContext::allocate(size_t size) { return blocks_.emplace_back(size, '\xa5'); }
 
 std::string_view SandboxContext::keep(std::string_view bytes) {

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "server/procedure/library.h"
+#include "server/procedure/procedure_registry.h"
 
 namespace tactus {
 
@@ -18,16 +18,18 @@ struct SandboxTable {
 
 using SandboxTables = std::map<std::string, SandboxTable, std::less<>>;
 
-// The routine of that name, unless it is a built-in that needs a node.
-Result<const Routine*> find_in_sandbox(const Library& library, std::string_view name);
+// Finds the procedure or job of that name. Fails if there is none, or if it is a built-in that
+// needs a node.
+Result<const Routine*> find_in_sandbox(const ProcedureRegistry& procedures, std::string_view name);
 
-// tests/procedure/sandbox_test.cc holds it to the behaviour of a node's Context.
+// The Context of a sandbox. tests/procedure/sandbox_test.cc checks that it behaves as a node's
+// does.
 class SandboxContext final : public Context {
  public:
-  SandboxContext(SandboxTables& tables, const Library& library, bool read_only)
-      : tables_(tables), library_(library), read_only_(read_only) {}
+  SandboxContext(SandboxTables& tables, const ProcedureRegistry& procedures, bool read_only)
+      : tables_(tables), procedures_(procedures), read_only_(read_only) {}
 
-  // Once. After an error the tables are as they were.
+  // Runs the transaction; call it only once. After an error the tables are as they were.
   Result<std::string> run(const std::function<Outcome()>& body);
 
   std::optional<std::string_view> get(const Table& table, std::string_view key) override;
@@ -44,7 +46,7 @@ class SandboxContext final : public Context {
   std::span<char> allocate(size_t size) override;
   Outcome commit(std::string_view result) override;
 
-  // Ends the run, through the procedure, with this error.
+  // Ends the run with this error, by throwing through the procedure.
   [[noreturn]] void stop(Error error);
 
  private:
@@ -69,7 +71,7 @@ class SandboxContext final : public Context {
   std::string_view keep(std::string_view bytes);
 
   SandboxTables& tables_;
-  const Library& library_;
+  const ProcedureRegistry& procedures_;
   const bool read_only_;
   size_t depth_ = 1;
   std::optional<Error> failure_;  // Stands even if the procedure catches the exception.

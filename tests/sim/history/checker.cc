@@ -17,8 +17,9 @@ using Finding = std::optional<Anomaly>;
 
 constexpr Point kEmptyDatabase = 0;
 
-// A transaction that took effect. Only under snapshot isolation do its two points differ.
-struct Member {
+// A transaction that took effect. It reads and writes at one point of the order, except under
+// snapshot isolation, where it reads at an earlier one.
+struct Committed {
   const Transaction* transaction;
   Footprint footprint;
   Point reads_at = 0;
@@ -29,10 +30,11 @@ struct Write {
   Point point;
   const List* value;
   Interval time;
-  uint64_t latest_end = 0;  // Of this write and those that began before it.
+  uint64_t latest_end = 0;  // The latest end among this write and those that began before it.
 };
 
-// `reader` follows one of `sources`, and none of `rivals` comes between them.
+// What one read implies: `reader` follows one of `sources`, the writes of the value that it saw,
+// and none of `rivals`, the key's other writes, comes between the two.
 struct Rule {
   Point reader;
   std::string_view key;
@@ -43,7 +45,7 @@ struct Rule {
   bool linked = false;
 };
 
-// Among epochs, a snapshot lies between those that it does and does not hold.
+// Epochs get even ranks, so that the snapshot of an epoch has the odd rank between it and the next.
 Interval rank_of(Interval epochs) {
   return {2 * epochs.first, epochs.last == Interval::kOpen ? epochs.last : 2 * epochs.last};
 }
@@ -58,22 +60,22 @@ class Checker {
   explicit Checker(const History& history) : history_(history) {}
 
   Finding run() {
-    if (Finding found = admit_members()) return found;
+    if (Finding found = collect_committed()) return found;
     index_writes();
-    for (const auto& [id, member] : members_) {
-      if (Finding found = add_rules(member)) return found;
+    for (const auto& [id, committed] : committed_) {
+      if (Finding found = add_rules(committed)) return found;
     }
     OrderGraph graph(times_);
     graph.order_by(Dependency::kEpoch, ranks_);
-    for (const auto& [id, member] : members_) {
-      if (member.reads_at == member.writes_at) continue;
-      graph.add({member.reads_at, member.writes_at, Dependency::kWriteRead, "its snapshot"});
+    for (const auto& [id, committed] : committed_) {
+      if (committed.reads_at == committed.writes_at) continue;
+      graph.add({committed.reads_at, committed.writes_at, Dependency::kWriteRead, "its snapshot"});
     }
     for (bool learnt = true; learnt;) {
       if (!graph.refresh()) return explain(graph.cycle());
       learnt = false;
       for (Rule& rule : rules_) learnt |= place_reader(rule, graph);
-      // Only then, because a cycle through the reader is the easier one to understand.
+      // Rivals are placed last, because a cycle through the reader is easier to understand.
       if (learnt) continue;
       for (Rule& rule : rules_) learnt |= place_rivals(rule, graph);
     }
@@ -81,7 +83,7 @@ class Checker {
   }
 
  private:
-  Finding admit_members() {
+  Finding collect_committed() {
     std::set<std::string_view> written;
     std::map<uint64_t, const Transaction*> unknown;
     std::vector<const Transaction*> admitted;
@@ -96,8 +98,8 @@ class Checker {
     for (size_t next = 0; next < admitted.size(); ++next) {
       auto reduced = footprint_of(*admitted[next], written);
       if (auto* anomaly = std::get_if<Anomaly>(&reduced)) return *anomaly;
-      const Member& member = admit(*admitted[next], std::get<Footprint>(std::move(reduced)));
-      for (const OutsideRead& read : member.footprint.reads) {
+      const Committed& committed = admit(*admitted[next], std::get<Footprint>(std::move(reduced)));
+      for (const OutsideRead& read : committed.footprint.reads) {
         if (read.value == nullptr || read.value->empty()) continue;
         if (auto writer = unknown.extract(transaction_of(read.value->back()))) {
           admitted.push_back(writer.mapped());
@@ -107,17 +109,18 @@ class Checker {
     return std::nullopt;
   }
 
-  const Member& admit(const Transaction& transaction, Footprint footprint) {
-    Member member{&transaction, std::move(footprint)};
+  const Committed& admit(const Transaction& transaction, Footprint footprint) {
+    Committed committed{&transaction, std::move(footprint)};
     const bool split = transaction.isolation == Isolation::kSnapshot;
     Interval time = transaction.time;
     if (transaction.fate == Fate::kUnknown) time.last = Interval::kOpen;
     const Interval rank = rank_of(transaction.epochs);
-    member.reads_at = add_point(&transaction, time, split ? rank_of_snapshot(transaction) : rank);
-    member.writes_at = split && !member.footprint.writes.empty()
-                           ? add_point(&transaction, time, rank)
-                           : member.reads_at;
-    const auto [place, fresh] = members_.emplace(transaction.id, std::move(member));
+    committed.reads_at =
+        add_point(&transaction, time, split ? rank_of_snapshot(transaction) : rank);
+    committed.writes_at = split && !committed.footprint.writes.empty()
+                              ? add_point(&transaction, time, rank)
+                              : committed.reads_at;
+    const auto [place, fresh] = committed_.emplace(transaction.id, std::move(committed));
     TACTUS_CHECK(fresh);
     return place->second;
   }
@@ -131,9 +134,9 @@ class Checker {
   }
 
   void index_writes() {
-    for (const auto& [id, member] : members_) {
-      for (const auto& [key, value] : member.footprint.writes) {
-        writes_[key].push_back({member.writes_at, value, times_[member.writes_at]});
+    for (const auto& [id, committed] : committed_) {
+      for (const auto& [key, value] : committed.footprint.writes) {
+        writes_[key].push_back({committed.writes_at, value, times_[committed.writes_at]});
       }
     }
     for (auto& [key, writes] : writes_) {
@@ -161,40 +164,40 @@ class Checker {
     return near;
   }
 
-  Finding add_rules(const Member& member) {
-    for (const OutsideRead& read : member.footprint.reads) {
-      const bool overwrites = member.footprint.writes.contains(read.key);
-      Rule rule{member.reads_at, read.key,
+  Finding add_rules(const Committed& committed) {
+    for (const OutsideRead& read : committed.footprint.reads) {
+      const bool overwrites = committed.footprint.writes.contains(read.key);
+      Rule rule{committed.reads_at, read.key,
                 overwrites ? Dependency::kWriteWrite : Dependency::kWriteRead,
                 read.by_scan ? Dependency::kScanWrite : Dependency::kReadWrite};
       const bool present = read.value == nullptr || !read.value->empty();
       const bool named = read.value != nullptr && present;
-      for (const Write* write : writes_near(read.key, member.reads_at)) {
+      for (const Write* write : writes_near(read.key, committed.reads_at)) {
         rule.rivals.push_back(write->point);
         if (!named && write->value->empty() != present) rule.sources.push_back(write->point);
       }
       if (named) {
-        if (Finding found = find_bad_value(member, read)) return found;
-        rule.sources = {members_.at(transaction_of(read.value->back())).writes_at};
+        if (Finding found = find_bad_value(committed, read)) return found;
+        rule.sources = {committed_.at(transaction_of(read.value->back())).writes_at};
       }
       if (!present) rule.sources.push_back(kEmptyDatabase);
       if (rule.sources.empty()) {
         return Anomaly{AnomalyKind::kStaleRead,
                        fmt::format("T{} found {}, which did not exist while it ran",
-                                   member.transaction->id, quote(read.key))};
+                                   committed.transaction->id, quote(read.key))};
       }
       rules_.push_back(std::move(rule));
     }
-    if (member.reads_at != member.writes_at) add_first_committer_rules(member);
+    if (committed.reads_at != committed.writes_at) add_first_committer_rules(committed);
     return std::nullopt;
   }
 
-  void add_first_committer_rules(const Member& member) {
-    for (const auto& [key, value] : member.footprint.writes) {
-      Rule rule{member.writes_at, key, Dependency::kWriteRead, Dependency::kWriteWrite};
-      rule.sources = {member.reads_at};
+  void add_first_committer_rules(const Committed& committed) {
+    for (const auto& [key, value] : committed.footprint.writes) {
+      Rule rule{committed.writes_at, key, Dependency::kWriteRead, Dependency::kWriteWrite};
+      rule.sources = {committed.reads_at};
       // Deleting a row that does not exist changes nothing.
-      const bool existed = std::ranges::any_of(member.footprint.reads, [&](const auto& read) {
+      const bool existed = std::ranges::any_of(committed.footprint.reads, [&](const auto& read) {
         return read.key == rule.key && (read.value == nullptr || !read.value->empty());
       });
       for (const Write* write : writes_near(key, rule.reader)) {
@@ -204,15 +207,15 @@ class Checker {
     }
   }
 
-  Finding find_bad_value(const Member& reader, const OutsideRead& read) const {
+  Finding find_bad_value(const Committed& reader, const OutsideRead& read) const {
     const List& value = *read.value;
     const auto anomaly = [&](AnomalyKind kind, std::string_view reason) {
       return Anomaly{kind, fmt::format("T{} read {} from {}, {}", reader.transaction->id,
                                        describe(value), quote(read.key), reason)};
     };
     if (value.back() == kGarbage) return anomaly(AnomalyKind::kTornValue, "which nobody wrote");
-    const auto writer = members_.find(transaction_of(value.back()));
-    if (writer == members_.end()) return anomaly(AnomalyKind::kG1a, "whose writer failed");
+    const auto writer = committed_.find(transaction_of(value.back()));
+    if (writer == committed_.end()) return anomaly(AnomalyKind::kG1a, "whose writer failed");
     if (&writer->second == &reader || std::ranges::count(value, value.back()) > 1) {
       return anomaly(AnomalyKind::kAppliedTwice, "so its writer ran twice");
     }
@@ -239,14 +242,15 @@ class Checker {
     }
   }
 
-  // These three say whether they added an edge that the graph did not imply.
+  // force(), place_reader() and place_rivals() say whether they added an edge that the graph did
+  // not imply.
 
   static bool force(const Edge& edge, OrderGraph& graph) {
     graph.add(edge);
     return !graph.precedes(edge.from, edge.to);
   }
 
-  // After its source, and before the rivals that follow that.
+  // Orders the reader after its source, and before each rival that follows the source.
   static bool place_reader(Rule& rule, OrderGraph& graph) {
     bool learnt = false;
     rule_out_sources(rule, graph);
@@ -262,7 +266,7 @@ class Checker {
     return learnt;
   }
 
-  // Those that precede the reader precede its source.
+  // Orders each rival that precedes the reader before the reader's source too.
   static bool place_rivals(Rule& rule, OrderGraph& graph) {
     bool learnt = false;
     const Point source = rule.sources.front();
@@ -322,16 +326,16 @@ class Checker {
 
   Finding find_early_reply() const {
     std::map<uint64_t, const Transaction*> first_reply;
-    for (const auto& [id, member] : members_) {
-      const Transaction* transaction = member.transaction;
+    for (const auto& [id, committed] : committed_) {
+      const Transaction* transaction = committed.transaction;
       if (transaction->epochs.last == Interval::kOpen) continue;
       const Transaction*& first = first_reply[transaction->epochs.last];
       if (first == nullptr || transaction->time.last < first->time.last) first = transaction;
     }
-    for (const auto& [id, member] : members_) {
-      const auto first = first_reply.find(member.transaction->epochs.last);
-      if (first == first_reply.end() || member.footprint.writes.empty()) continue;
-      if (first->second->time.last >= member.transaction->time.first) continue;
+    for (const auto& [id, committed] : committed_) {
+      const auto first = first_reply.find(committed.transaction->epochs.last);
+      if (first == first_reply.end() || committed.footprint.writes.empty()) continue;
+      if (first->second->time.last >= committed.transaction->time.first) continue;
       return Anomaly{AnomalyKind::kEarlyReply,
                      fmt::format("T{} began after T{} had its reply from epoch {}, and wrote in it",
                                  id, first->second->id, first->first)};
@@ -340,8 +344,9 @@ class Checker {
   }
 
   const History& history_;
-  std::map<uint64_t, Member> members_;
-  std::vector<const Transaction*> owners_;  // These three are indexed by Point.
+  std::map<uint64_t, Committed> committed_;
+  // The next three vectors are indexed by Point.
+  std::vector<const Transaction*> owners_;
   std::vector<Interval> times_;
   std::vector<Interval> ranks_;
   std::map<std::string_view, std::vector<Write>> writes_;  // In the order in which they began.

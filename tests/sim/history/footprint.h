@@ -1,4 +1,5 @@
-// A transaction as others can tell it: what it read of theirs, and what it left.
+// A transaction as others see it: what it read from them, and the last value that it wrote to each
+// key.
 #pragma once
 
 #include <map>
@@ -11,10 +12,10 @@
 
 namespace tactus::history {
 
-// These point into the history.
+// A read of another transaction's write. It points into the history, as does a Footprint.
 struct OutsideRead {
   std::string_view key;
-  const List* value = nullptr;  // Null if it only found the row.
+  const List* value = nullptr;  // Null if the reader learnt only that the row exists.
   bool by_scan = false;
 };
 

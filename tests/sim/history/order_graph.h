@@ -30,7 +30,8 @@ struct Edge {
   std::string_view key;
 };
 
-// Its memory and the time of refresh() grow with the points times how many overlap in time.
+// Its memory, and the time that refresh() takes, are proportional to the number of points times the
+// number of transactions that run at once.
 class OrderGraph {
  public:
   // A point for each interval, ordered by real time.

@@ -132,15 +132,11 @@ Program Generator::reading() {
 Program Generator::interactive() {
   Program program{next_id()};
   for (uint64_t count = random_.below(max_steps_); count > 0; --count) {
-    program.steps.push_back(
-        step(pick<Action>({Action::kGet, Action::kScan, Action::kScanReverse})));
+    if (const Action action = pick(actions_); action != Action::kEndPiece)
+      program.steps.push_back(step(action));
   }
-  std::set<std::pair<unsigned, uint64_t>> written;
-  for (uint64_t count = random_.between(1, 3); count > 0; --count) {
-    const Step write = step(pick<Action>(
-        {Action::kAppend, Action::kAppend, Action::kPut, Action::kErase, Action::kAdd}));
-    if (written.emplace(write.table, write.key).second) program.steps.push_back(write);
-  }
+  program.steps.push_back(step(pick<Action>(
+      {Action::kAppend, Action::kAppend, Action::kPut, Action::kErase, Action::kAdd})));
   return program;
 }
 

@@ -8,8 +8,8 @@
 
 namespace tactus::workload {
 
-// Its seed picks a few tables, keys and actions and leaves the rest out: a run that does little
-// else finds more in them than one that does a bit of everything.
+// Its seed picks a few tables, keys and actions and leaves the rest out (swarm testing): a run that
+// concentrates on a few features finds more bugs in them than one that uses a bit of everything.
 class Generator {
  public:
   explicit Generator(uint64_t seed);
@@ -18,7 +18,7 @@ class Generator {
   Program loading();
   Program writing();
   Program reading();
-  // Reads first and writes last, with only what a client can buffer.
+  // Has only steps that a client can perform, and ends with a write.
   Program interactive();
   // Reads each row in use, and the latest counter.
   Program audit();

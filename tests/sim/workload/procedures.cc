@@ -147,7 +147,8 @@ Outcome run_part(Context& txn, Args args) {
   return Interpreter(txn, program).run(part.at(0), part.at(1));
 }
 
-// Names most rows rightly, leaves some out, and names some that the program never touches.
+// Declares most of the program's rows correctly, leaves some out, and names some that the program
+// never touches.
 void declare(Declaration& rows, Args args) {
   const Program program = program_of(args).value_or(Program{});
   uint64_t turn = program.id;

@@ -29,7 +29,7 @@ inline constexpr std::array<TableSpec, 9> kTables{{
     {"counters", {IndexKind::kHash, Partitioning::kByKey}},
     {"receipts", {IndexKind::kBtree, Partitioning::kByKey}},
 }};
-inline constexpr unsigned kScratch = 6;  // Is created and dropped. Those before it are permanent.
+inline constexpr unsigned kScratch = 6;  // The one table that programs create and drop.
 inline constexpr unsigned kCounters = 7;
 inline constexpr unsigned kReceipts = 8;
 
@@ -74,9 +74,13 @@ struct Step {
   uint64_t count = 0;
 };
 
+// False only for a step that surely writes nothing.
+inline bool writes(const Step& step) { return step.action >= Action::kAppend; }
+
 struct Program {
   uint64_t id = 0;
-  // It stores what it saw under its id, which settles its outcome if its reply is lost.
+  // The program stores what it saw in the table of receipts, which settles its outcome if its reply
+  // is lost.
   bool leaves_receipt = false;
   std::vector<Step> steps;
 };

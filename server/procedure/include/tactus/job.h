@@ -56,10 +56,10 @@ class Job {
   // if none is awaited.
   virtual bool next(JobCall& call) = 0;
 
-  // As for any caller, a reply comes once its epoch has committed.
+  // Receives the reply to one of the job's calls, once the call's epoch has committed.
   virtual void on_reply(const JobReply& reply) = 0;
 
-  // The job's own reply.
+  // Called when the job has ended. Returns the reply for whoever started the job.
   virtual Result<std::string> finish() = 0;
 };
 

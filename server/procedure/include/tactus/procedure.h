@@ -46,7 +46,8 @@ class Context {
   // As get() for each, with their cache misses and round trips overlapped.
   virtual void get_many(std::span<Lookup> lookups) = 0;
 
-  // For a B+tree. Across partitions, unless the range lies within one prefix.
+  // Returns the rows of a range; the table must be a B+tree. It reads every partition, unless the
+  // table is partitioned by prefix and the range lies within one prefix, or is copied everywhere.
   virtual std::span<const Entry> scan(const Table& table, const Range& range) = 0;
 
   virtual void put(const Table& table, std::string_view key, std::string_view value) = 0;
@@ -83,10 +84,11 @@ class Context {
   // one: the rows of finished pieces stay locked until it commits. Only DrTM acts on it.
   virtual void end_piece() = 0;
 
-  // Memory that lasts until the procedure ends, aligned to 8 bytes, at no call to the heap.
+  // Returns memory that lasts until the procedure ends, aligned to 8 bytes. It comes from the
+  // transaction's own scratch space, which is cheaper than the heap.
   virtual std::span<char> allocate(size_t size) = 0;
 
-  // What a procedure returns.
+  // A procedure ends by returning the result of commit() or of abort().
   virtual Outcome commit(std::string_view result = {}) = 0;
   static Outcome abort(std::string_view reason) {
     return Error{ErrorCode::kAborted, std::string(reason)};
@@ -98,7 +100,7 @@ class Context {
   virtual Outcome run_nested(Outcome (*run)(const void*), const void* body) = 0;
 };
 
-// Takes the rows that a call is going to use.
+// ProcedureOptions::declare tells this object which rows a call is going to use.
 class Declaration {
  public:
   virtual void reads(const Table& table, std::string_view key) = 0;
@@ -122,9 +124,9 @@ enum class ProcedureIsolation : uint8_t {
 
 struct ProcedureOptions {
   ProcedureIsolation isolation = ProcedureIsolation::kSerializable;
-  // A hint, which may name too few rows or too many: they are fetched together before the run.
-  // Two-phase locking locks them then, in order, so a call that uses no others never loses a
-  // conflict.
+  // Names the rows that a call will use, so that they are fetched together before it runs. It is a
+  // hint, and may name too few rows or too many. Two-phase locking locks the named rows at that
+  // point, in order, so a call that uses no others never loses a conflict.
   void (*declare)(Declaration& rows, Args args) = nullptr;
 };
 

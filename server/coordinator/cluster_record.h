@@ -1,0 +1,95 @@
+// All that the coordinator must remember. docs/formats.md describes its stored form.
+#pragma once
+
+#include <algorithm>
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/chaos.h"
+#include "common/ids.h"
+#include "tactus/result.h"
+
+namespace tactus::coordination {
+
+using Nodes = std::vector<NodeId>;
+
+inline bool has(const Nodes& nodes, NodeId node) { return std::ranges::count(nodes, node) != 0; }
+
+// "node 2", "nodes 1 and 3" or "nodes 1, 2 or 3".
+std::string name_nodes(const Nodes& nodes, std::string_view conjunction = "and");
+
+// Who holds one partition.
+struct Copies {
+  Nodes complete;  // The first is the primary.
+  Nodes rebuilding;
+  // Those of `complete` that were rebuilt in the last started view. Their data folders prove less:
+  // one that has stored that view may date from before the rebuild ended.
+  Nodes fresh;
+
+  bool operator==(const Copies&) const = default;
+};
+
+// The holders of each partition, by its number. One last entry is for the tables that are copied to
+// every node.
+using PartitionMap = std::vector<Copies>;
+
+// Epochs above `last` and below `next` are aborted.
+struct Cut {
+  Epoch last{};
+  Epoch next{};
+
+  bool operator==(const Cut&) const = default;
+};
+
+// What is recorded of each node that belongs to the cluster.
+struct RosterEntry {
+  uint64_t disk_id = 0;  // The identity of its data folder in its last view.
+  bool removing = false;
+
+  bool operator==(const RosterEntry&) const = default;
+};
+
+using Roster = std::map<NodeId, RosterEntry>;
+
+// The settings and plugin hashes that must be the same on every node, by name.
+using AgreedSettings = std::map<std::string, std::string>;
+
+// How far the recorded ceiling runs ahead of the epochs.
+inline constexpr uint64_t kEpochHeadroom = uint64_t{1} << 20;
+
+inline uint64_t epoch_headroom(Chaos* chaos) {
+  return shrinkable(chaos, "coordinator.epoch_headroom", kEpochHeadroom);
+}
+
+struct ClusterRecord {
+  std::string cluster_id;
+  Roster roster;  // The cluster's nodes, up or down.
+  AgreedSettings agreed;
+
+  // The latest view; zero before the first.
+  ViewNumber view{};
+  Nodes members;
+  PartitionMap placement;
+  std::vector<Cut> cuts;
+  Epoch ceiling{1};  // No epoch at or above it has been entered.
+
+  // The latest view that all its members have stored, and the cut that began it. Later views have
+  // run no epoch.
+  ViewNumber started_view{};
+  Epoch started_cut{};
+
+  Epoch last_cut() const { return cuts.empty() ? Epoch{} : cuts.back().last; }
+  bool is_member(NodeId node) const { return has(members, node); }
+  bool formed() const { return started_view != ViewNumber{}; }
+
+  bool operator==(const ClusterRecord&) const = default;
+};
+
+std::string encode(const ClusterRecord& record);
+
+// Empty `bytes` give the record of a cluster that has not formed.
+Result<ClusterRecord> decode_record(std::string_view bytes);
+
+}  // namespace tactus::coordination

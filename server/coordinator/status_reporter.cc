@@ -1,0 +1,171 @@
+#include "server/coordinator/status_reporter.h"
+
+#include <set>
+
+#include "common/log.h"
+#include "tactus/v1/admin.pb.h"
+
+namespace tactus::coordination {
+namespace {
+
+std::string value_or_empty(const AgreedSettings& agreed, const std::string& name) {
+  const auto found = agreed.find(name);
+  return found == agreed.end() ? std::string() : found->second;
+}
+
+void describe_copies(const Copies& copies, v1::PartitionStatus& status) {
+  for (const NodeId node : copies.complete) {
+    if (status.primary() == 0) {
+      status.set_primary(raw(node));
+    } else {
+      status.add_backups(raw(node));
+    }
+  }
+  for (const NodeId node : copies.rebuilding) status.add_rebuilding(raw(node));
+}
+
+void describe_load(const control::Pong& pong, v1::NodeStatus& status) {
+  status.set_reported_ns(pong.node_ns());
+  status.set_memory_limit_bytes(pong.memory_limit_bytes());
+  status.set_resident_bytes(pong.resident_bytes());
+  *status.mutable_memory_by_use() = pong.memory_by_use();
+  status.set_log_bytes(pong.log_bytes());
+  *status.mutable_latency_counts() = pong.latency_counts();
+  *status.mutable_conflicts_by_cause() = pong.conflicts_by_cause();
+  for (const control::ContendedKey& reported : pong.contended()) {
+    v1::ContendedKey& key = *status.add_contended();
+    key.set_table(reported.table());
+    key.set_key(reported.key());
+    key.set_key_size(reported.key_size());
+    key.set_conflicts(reported.conflicts());
+  }
+}
+
+void warn(v1::ClusterStatus& status, const char* kind, NodeId node, std::string message) {
+  v1::Warning& warning = *status.add_warnings();
+  warning.set_kind(kind);
+  warning.set_node(raw(node));
+  warning.set_message(std::move(message));
+}
+
+void add_warnings(const NodeProcess& process, v1::ClusterStatus& status) {
+  if (const std::string& cause = process.pong.refusal_cause(); !cause.empty()) {
+    warn(status, "refusing_writes", process.node,
+         fmt::format("node {} refuses writes: {}; delete rows, add a node or raise memory_limit",
+                     raw(process.node), cause));
+  }
+}
+
+bool is_rebuilding(const PartitionMap& placement, NodeId node) {
+  return std::ranges::any_of(placement,
+                             [&](const Copies& copies) { return has(copies.rebuilding, node); });
+}
+
+}  // namespace
+
+// The most serious reason why the cluster is not healthy, or nothing if it is.
+std::string StatusReporter::problem(const ViewState& view, Instant now) const {
+  if (view.phase == ViewPhase::kFreezing) {
+    return std::string(view.waiting_because.empty() ? "the membership is changing"
+                                                    : view.waiting_because);
+  }
+  if (const Nodes late = registry_.not_started(record_); !late.empty()) {
+    return fmt::format("view {} is starting on {}", raw(record_.view), name_nodes(late));
+  }
+  Nodes down;
+  Nodes outside;
+  Nodes rebuilding;
+  for (const auto& [node, entry] : record_.roster) {
+    if (!record_.is_member(node))
+      (registry_.find(node) == nullptr ? down : outside).push_back(node);
+    if (is_rebuilding(record_.placement, node)) rebuilding.push_back(node);
+  }
+  if (!down.empty()) {
+    const std::string memory = planner_.memory_warning();
+    return fmt::format("down: {}; start what is down{}", name_nodes(down),
+                       memory.empty() ? ", or remove it" : "; " + memory);
+  }
+  if (view.has_faults) return "some nodes cannot work together; see the log";
+  if (!rebuilding.empty()) return fmt::format("rebuilding copies on {}", name_nodes(rebuilding));
+  if (!outside.empty()) return fmt::format("waiting to admit {}", name_nodes(outside));
+  if (view.draining || !registry_.leaving().empty() || !planner_.is_final(now)) {
+    return "partitions are about to move";
+  }
+  return planner_.memory_warning();
+}
+
+std::string_view StatusReporter::state_of(const NodeProcess& process, ViewPhase phase) const {
+  const auto entry = record_.roster.find(process.node);
+  if (entry == record_.roster.end()) return "joining";
+  if (process.pong.leaving() || entry->second.removing) return "leaving";
+  if (!record_.is_member(process.node)) return "joining";
+  if (phase != ViewPhase::kRunning || !process.is_running(record_.view)) {
+    return "recovering";
+  }
+  return is_rebuilding(record_.placement, process.node) ? "rebuilding" : "up";
+}
+
+void StatusReporter::describe_node(NodeId node, ViewPhase phase, v1::NodeStatus& status) const {
+  status.set_id(raw(node));
+  const NodeProcess* process = registry_.find(node);
+  if (process == nullptr) {
+    status.set_state("down");
+    const auto configured = std::ranges::find(settings_.nodes, node, &NodeSettings::id);
+    if (configured == settings_.nodes.end()) return;
+    status.set_data_dir(configured->data_dir);
+    status.set_address(configured->address);
+    return;
+  }
+  status.set_state(std::string(state_of(*process, phase)));
+  status.set_pid(process->hello.pid());
+  status.set_data_dir(process->hello.data_dir());
+  status.set_address(process->hello.client_address());
+  status.set_region(process->hello.region());
+  status.set_memory_bytes(process->pong.memory_bytes());
+  status.set_commits(process->pong.commits());
+  status.set_conflicts(process->pong.conflicts());
+  status.set_messages(process->pong.messages());
+  status.set_remote_ops(process->pong.remote_ops());
+  status.set_round_trips(process->pong.round_trips());
+  status.set_verb_reads(process->pong.verb_reads());
+  status.set_verb_cases(process->pong.verb_cases());
+  status.set_verb_sends(process->pong.verb_sends());
+  status.set_verb_fences(process->pong.verb_fences());
+  status.set_doorbells(process->pong.doorbells());
+  status.set_progress(process->pong.progress());
+  describe_load(process->pong, status);
+  if (const std::optional<ClockBound> bound = process->clock.bound()) {
+    status.set_clock_offset_ns(bound->offset.count());
+    status.set_clock_drift_ppm(bound->drift_ppm);
+    status.set_clock_error_ns(bound->error.count());
+  }
+}
+
+void StatusReporter::describe(const ViewState& view, Instant now, v1::ClusterStatus& status) const {
+  status.set_cluster_id(record_.cluster_id);
+  status.set_leader(true);
+  status.set_serving(view.phase == ViewPhase::kRunning && registry_.not_started(record_).empty());
+  status.set_problem(problem(view, now));
+  status.set_healthy(status.problem().empty());
+  status.set_view(raw(record_.view));
+  status.set_committed_epoch(raw(view.committed));
+  status.set_protocol(value_or_empty(record_.agreed, "protocol"));
+  status.set_fabric(value_or_empty(record_.agreed, "fabric"));
+  status.set_replicas(settings_.cluster.replicas);
+  status.set_workers(settings_.cluster.workers);
+
+  const Nodes live = registry_.live();
+  std::set<NodeId> known(live.begin(), live.end());
+  for (const auto& [node, entry] : record_.roster) known.insert(node);
+  for (const NodeId node : known) describe_node(node, view.phase, *status.add_nodes());
+  for (const NodeId node : live) add_warnings(*registry_.find(node), status);
+  for (size_t partition = 0; partition < settings_.cluster.partitions; ++partition) {
+    v1::PartitionStatus& described = *status.add_partitions();
+    if (partition + 1 >= record_.placement.size()) continue;
+    Copies copies = record_.placement[partition];
+    std::erase_if(copies.complete, [&](NodeId node) { return !has(live, node); });
+    describe_copies(copies, described);
+  }
+}
+
+}  // namespace tactus::coordination

@@ -1,0 +1,1 @@
+tactus_library(coordinator_link SOURCES grpc_link.cc USES tactus_control_grpc tactus_rpc)

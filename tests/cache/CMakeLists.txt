@@ -1,0 +1,1 @@
+tactus_test(cache SOURCES pages_test.cc USES tactus_cache)

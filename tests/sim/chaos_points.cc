@@ -1,0 +1,131 @@
+#include "tests/sim/chaos_points.h"
+
+namespace tactus::sim {
+namespace {
+
+constexpr uint64_t kUs = 1000;
+constexpr uint64_t kMs = 1000 * kUs;
+constexpr bool kUsually = true;
+
+constexpr LimitPoint kLimits[] = {
+    {"2pl.steps_per_request", 1, 3},
+    {"cache.page_bytes", 16, 2048},
+    {"cache.rows_per_recall", 1, 3},
+    {"checkpoint.chunk_bytes", 32, 4096},
+    {"client.batch_calls", 1, 2},
+    {"client.catalogue_life", 20 * kMs, 500 * kMs},
+    {"client.first_back_off", 10 * kUs, 200 * kUs, kUsually},
+    {"client.reopen_pause", 5 * kUs, 500 * kUs, kUsually},
+    {"client.slow_call", 5 * kMs, 50 * kMs, kUsually},
+    {"client.sweep_gap", 5 * kUs, 200 * kUs, kUsually},
+    {"compactor.check_interval", 500 * kUs, 10 * kMs, kUsually},
+    {"compactor.least_gain_bytes", 1, 4096},
+    {"coordinator.campaign_pause", 100 * kUs, 20 * kMs},
+    {"coordinator.epoch_headroom", 8, 64},
+    {"coordinator.events_per_poll", 1, 4},
+    {"coordinator.first_resend", 200 * kUs, 5 * kMs},
+    {"coordinator.longest_drain", 10 * kUs, 2 * kMs},
+    {"credit.longest_wait", 20 * kMs, 40 * kMs, kUsually},
+    {"drtm.leases_per_round", 1, 3},
+    {"epoch.chunk_bytes", 16, 4096},
+    {"epoch.max_backlog_bytes", 64, 8192},
+    {"epoch.max_bytes", 16, 4096},
+    {"epoch.replica_batch_bytes", 64, 2048},
+    {"epoch.ticks", 1, 8},
+    {"log.max_marks", 4, 16},
+    {"node.calls_per_turn", 1, 2},
+    {"node.sweep_interval", 2 * kMs, 20 * kMs},
+    {"node.trim_interval", 1 * kMs, 20 * kMs, kUsually},
+    {"node.walk_batch", 1, 4},
+    {"outcome.allowance", 256, 16384},
+    {"outcome.filter_size", 1, 64},
+    {"outcome.kept_result_bytes", 1, 4},
+    {"outcome.part_bytes", 2, 64},
+    {"peer.large_reply_bytes", 1, 512},
+    {"peer.small_reply_bytes", 1, 512},
+    {"procedure.lookup_batch", 1, 4},
+    {"procedure.reply_page_bytes", 128, 4096},
+    {"procedure.steps_before_validation", 1, 8},
+    {"procedure.steps_per_yield", 1, 16},
+    {"rebuild.chunk_bytes", 32, 4096},
+    {"recovery.tidying_bytes", 1, 4096},
+    {"scan.bytes_per_turn", 1, 1024},
+    {"scan.page_bytes", 16, 2048},
+    {"scan.pages_per_round", 1, 3},
+    {"to.notice_batch_bytes", 1, 128},
+    {"txn.checks_per_round", 1, 3},
+    {"txn.conflicts_before_global_lock", 3, 5},
+    {"txn.crowded_working_bytes", 1, 131072},
+    {"txn.fetch_batch", 1, 4},
+    {"txn.free_working_bytes", 512, 8192},
+    {"txn.install_batch_bytes", 1, 512},
+    {"txn.lock_serials_before_wrap", 1, 64},
+    {"txn.locks_per_round", 1, 3},
+    {"txn.ordered_lock_window", 1, 3},
+    {"versions.block_bytes", 64, 4096},
+    {"versions.max_held_bytes", 1, 8192},
+};
+
+constexpr uint64_t kShortRun = 400;  // As many seeds as the tests run.
+constexpr uint64_t kLongRun = 2000;
+
+constexpr StatePoint kStates[] = {
+    {"checkpoint.begun", kShortRun, 0.1},
+    {"checkpoint.finished", kShortRun, 0.1},
+    {"checkpoint.waits_for_commit", kShortRun, 0.05},
+    {"client.leaves_deposed_primary", kShortRun},
+    {"client.sends_as_new_call", kShortRun},
+    {"compactor.row_moved", kShortRun, 0.002},
+    {"coordinator.ceiling_raised", kShortRun, 0.5},
+    {"coordinator.drain_begun", kShortRun, 0.25},
+    {"coordinator.drain_timed_out", kShortRun, 1},
+    {"coordinator.freeze_begun", kShortRun, 0.15},
+    {"coordinator.view_abandoned", kShortRun, 1},
+    {"coordinator.view_installed", kShortRun, 0.5},
+    {"coordinator.view_recorded", kShortRun, 0.5},
+    {"coordinator.view_started", kShortRun, 0.5},
+    {"credit.refused", kShortRun},
+    {"credit.waits", kShortRun, 0.02},
+    {"epoch.at_ceiling", kShortRun, 0.2},
+    {"epoch.committed", kShortRun, 0.01},
+    {"epoch.operation_out_of_turn", kShortRun, 0.3},
+    {"epoch.out_of_versions", kShortRun, 0.02},
+    {"epoch.synced", kShortRun, 0.02},
+    {"epoch.voted", kShortRun, 0.02},
+    {"gc.table_purged", kShortRun, 0.5},
+    {"gc.tombstone_was_locked", kShortRun, 0.005},
+    {"node.frozen", kShortRun, 0.2},
+    {"node.view_installed", kShortRun, 0.3},
+    {"node.view_started", kShortRun, 0.3},
+
+    {"outcome.calls_held_back", kShortRun, 0.1},
+    {"outcome.expired", kShortRun, 0.5},
+    {"outcome.expired_early", kShortRun, 0.2},
+    {"outcome.forgotten", kShortRun},
+    {"outcome.half_expired", kLongRun},
+    {"outcome.marker_found", kShortRun, 0.3},
+    {"outcome.marker_refuses_write", kLongRun},
+    {"outcome.released", kShortRun, 0.05},
+    {"outcome.replayed", kShortRun, 0.3},
+    {"outcome.runs_below_floor", kShortRun},
+    {"outcome.superseded", kShortRun},
+    {"peer.request_deferred", kShortRun, 0.01},
+    {"procedure.stopped_by_validation", kShortRun},
+    {"rebuild.durable", kShortRun, 1},
+    {"rebuild.half_loaded", kShortRun, 0.1},
+    {"rebuild.loaded", kShortRun, 0.4},
+    {"recovery.compacts", kShortRun},
+    {"txn.takes_global_lock", kShortRun, 0.1},
+    {"txn.waits_for_memory", kShortRun, 0.01},
+    {"versions.evicted_image_read", kShortRun, 0.1},
+    {"versions.rolled_back", kShortRun, 0.5},
+    {"versions.snapshot_given_up", kShortRun, 0.1},
+    {"versions.snapshot_too_old", kShortRun},
+};
+
+}  // namespace
+
+std::span<const LimitPoint> limit_points() { return kLimits; }
+std::span<const StatePoint> state_points() { return kStates; }
+
+}  // namespace tactus::sim

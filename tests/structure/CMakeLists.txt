@@ -1,0 +1,1 @@
+tactus_python_test(structure test_structure.py)

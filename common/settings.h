@@ -66,6 +66,9 @@ struct ClusterSettings {
   Duration epoch_max = std::chrono::milliseconds(4);  // A busy worker lets a reply wait this long.
   Duration snapshot_max_age = std::chrono::seconds(30);
   Duration client_expiry = std::chrono::minutes(10);  // How long a call's outcome is remembered.
+  // How long a procedure may compute without using its Context.
+  Duration procedure_time_limit = std::chrono::seconds(10);
+  Duration slow_call = std::chrono::seconds(1);  // A call that takes longer is logged.
   Duration lease = std::chrono::milliseconds(2);
   bool rtm = true;  // Use RTM for DrTM's region where the CPU has it.
 
@@ -107,6 +110,7 @@ struct NodeSettings {
   unsigned rdma_port = 0;
   int rdma_gid = -1;
   std::string http_address;  // HOST:PORT, for metrics; empty for none.
+  std::string zone{};        // The nodes of a zone may fail together; empty for none.
 };
 
 struct Settings {

@@ -185,6 +185,11 @@ Result<std::vector<std::optional<std::string>>> Workspace::fetch(std::span<const
     const Reply reply = read_page(reading, wire::kMultiGet,
                                   wire::encode(wire::MultiGetRequest{{asked.begin(), asked.end()}}),
                                   {asked[0].table, asked[0].key});
+    // A node fetches many rows at once, and so may run out of working memory if they are large.
+    if (!reply.ok() && reply.error().code == ErrorCode::kTooLarge && asked.size() > 1) {
+      page_rows = asked.size() / 4 + 1;
+      continue;
+    }
     TACTUS_TRY_ASSIGN(const auto page, decode_result<wire::MultiGetReply>(wire::kMultiGet, reply));
     if (page.items.empty() || page.items.size() > asked.size()) {
       return malformed_reply(wire::kMultiGet);

@@ -10,12 +10,14 @@
 namespace tactus {
 namespace {
 
+size_t reply_page_bytes(Context& txn) {
+  return shrinkable(SystemContext::of(txn).chaos(), "procedure.reply_page_bytes", wire::kPageBytes);
+}
+
 // Tracks how full a reply is. Rows are fetched in steps, since their sizes are not known before.
 class PageBudget {
  public:
-  explicit PageBudget(Context& txn)
-      : page_bytes_(shrinkable(SystemContext::of(txn).chaos(), "procedure.reply_page_bytes",
-                               wire::kPageBytes)) {}
+  explicit PageBudget(Context& txn) : page_bytes_(reply_page_bytes(txn)) {}
 
   bool full() const { return bytes_ >= page_bytes_; }
 
@@ -104,23 +106,14 @@ Outcome scan(Context& txn, Args args) {
   wire::ScanRequest request;
   if (!decode_request(args, request)) return usage_error(wire::kScan, "a ScanRequest");
   const Table table(request.table);
-  const size_t limit = request.range.limit;
-
   wire::RowPage page{.table_id = id_of(txn, table)};
-  PageBudget budget(txn);
-  Range step = request.range;
+  const RangePage found =
+      SystemContext::of(txn).scan_page(table, request.range, reply_page_bytes(txn));
+  page.rows.reserve(found.rows.size());
+  for (const Entry& row : found.rows) page.rows.push_back({row.key, row.value});
   std::string bound;
-  do {
-    step.limit = std::min(limit - page.rows.size(), budget.next_step());
-    const std::span<const Entry> entries = txn.scan(table, step);
-    size_t taken = 0;
-    for (; taken < entries.size() && !budget.full(); ++taken) {
-      page.rows.push_back({entries[taken].key, entries[taken].value});
-      budget.add(entries[taken].key.size() + entries[taken].value.size());
-    }
-    page.more = taken < entries.size() || (taken == step.limit && page.rows.size() < limit &&
-                                           wire::continue_after(step, page.rows.back().key, bound));
-  } while (page.more && !budget.full());
+  page.more = found.full && page.rows.size() < request.range.limit &&
+              wire::continue_after(request.range, page.rows.back().key, bound);
   return commit_with(txn, page);
 }
 

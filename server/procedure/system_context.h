@@ -17,6 +17,12 @@ struct TableDescription {
   TableOptions options;
 };
 
+// One page of a scan.
+struct RangePage {
+  std::span<const Entry> rows;
+  bool full = false;  // The rows ended for lack of room, so more may follow.
+};
+
 // One page of a walk over a partition.
 struct WalkPage {
   std::span<const Entry> rows;
@@ -45,6 +51,9 @@ class SystemContext : public Context {
   // Whether every node still keeps the snapshot. An answer of unchanged_since() can be trusted only
   // if this is still true after it has returned.
   virtual bool snapshot_is_kept(Epoch snapshot) const = 0;
+
+  // As scan(), but ends after the row that brings it to about `max_bytes`.
+  virtual RangePage scan_page(const Table& table, const Range& range, size_t max_bytes) = 0;
 
   // Only at a snapshot: the rows of this node's own copy of a partition, in any order, about
   // `max_bytes` at a time, for either kind of index. Fails the call if the node has no complete

@@ -11,6 +11,22 @@ namespace {
 
 constexpr size_t kPageBytes = size_t{1} << 20;
 
+// Takes the bytes of the page's last row, which begins at `start`, from `left`. If they do not fit,
+// it cuts the row's value off and returns them.
+uint32_t withhold_unless_fitting(Buffer& rows, size_t start, size_t& left) {
+  Reader row(rows.view().substr(start));
+  const size_t key_size = row.sized().size();
+  const size_t key_end = rows.size() - row.rest().size();
+  const size_t bytes = key_size + row.sized().size() + Ration::kRowBytes;
+  if (bytes <= left) {
+    left -= bytes;
+    return 0;
+  }
+  rows.advance_to(rows.data() + key_end);
+  rows.put_sized({});
+  return static_cast<uint32_t>(bytes);
+}
+
 }  // namespace
 
 [[gnu::always_inline]] inline void RangeDigest::add(uint64_t key_hash, Stamp stamp) {
@@ -101,16 +117,18 @@ RowState LocalRows::check(const RowQuery& query, HashedKey key) {
   return row;
 }
 
-ScanSummary LocalRows::scan(const RowQuery& query, const Range& range, Buffer& rows) {
+ScanSummary LocalRows::scan(const RowQuery& query, const Range& range, Buffer& rows,
+                            Ration ration) {
   IndexCache::Entry& entry = writer_.indexes().get(query.table, query.partition);
   if (query.extend_to != Version{}) raise_to(entry.index->gap_rts, query.extend_to);
   const size_t full = rows.size() + page_bytes_;
   size_t wanted = query.wants_values ? range.limit : Range().limit;
+  size_t left = ration.bytes;
   ScanSummary summary;
   Range rest = range;
   for (size_t asked = std::min(wanted, scan_batch_.size());; asked = scan_batch_.size()) {
     const size_t count = entry.index->scan(rest, {scan_batch_.data(), asked}, entry.hint);
-    const std::tuple before(summary, wanted, rows.size());
+    const std::tuple before(summary, wanted, rows.size(), left);
     std::string_view last_key;
     size_t done = 0;
     for (; done < count; ++done) {
@@ -118,15 +136,21 @@ ScanSummary LocalRows::scan(const RowQuery& query, const Range& range, Buffer& r
       RowState state;
       read_lock_state(*ref.row, query.lock, query.extend_to, state);
       summary.locked |= state.locked;
+      const size_t start = rows.size();
       const auto row = append_row(query, ref, rows);
       if (!row) break;
       summary.digest.add(hash_short(last_key = row->key), row->stamp);
-      if (query.wants_values && row->stamp.present() && (--wanted == 0 || rows.size() >= full))
-        return summary;
+      if (!query.wants_values || !row->stamp.present()) continue;
+      if (ration.bytes != 0) [[unlikely]] {
+        // This changes `rows` only if the page ends, so `last_key` stays valid.
+        summary.withheld_bytes = withhold_unless_fitting(rows, start, left);
+        if (summary.withheld_bytes != 0) return summary;
+      }
+      if (--wanted == 0 || rows.size() >= full) return summary;
     }
     if (done < count) {
       // A row was freed, and its key may have a new row that this batch missed. Repeat the batch.
-      std::tie(summary, wanted, std::ignore) = before;
+      std::tie(summary, wanted, std::ignore, left) = before;
       rows.advance_to(rows.data() + std::get<2>(before));
       continue;
     }

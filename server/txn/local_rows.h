@@ -49,12 +49,12 @@ class LocalRows {
 
   // If the query wants values, appends the present rows to `rows` until the range's limit is
   // reached or a page is full. Otherwise summarises the whole range.
-  ScanSummary scan(const RowQuery& query, const Range& range, Buffer& rows);
+  ScanSummary scan(const RowQuery& query, const Range& range, Buffer& rows, Ration ration = {});
 
   // Scans into a buffer of its own. The page lasts until the next call.
-  ScanPage scan(const RowQuery& query, const Range& range) {
+  ScanPage scan(const RowQuery& query, const Range& range, Ration ration = {}) {
     page_.clear();
-    const ScanSummary summary = scan(query, range, page_);
+    const ScanSummary summary = scan(query, range, page_, ration);
     return {page_.view(), summary};
   }
 

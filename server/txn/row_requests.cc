@@ -36,7 +36,9 @@ Result<void> serve_fetch(WorkerContext& worker, NodeId /*peer*/, Reader& request
 Result<void> serve_scan(WorkerContext& worker, NodeId /*peer*/, Reader& request, Buffer& reply) {
   TACTUS_TRY_ASSIGN(const RowQuery query, take_query(worker.view, request));
   TACTUS_TRY_ASSIGN(const Range range, take_range(query, request));
-  const ScanPage page = worker.rows.scan(query, range);
+  const Ration ration{request.varint()};
+  TACTUS_TRY(require_whole(request));
+  const ScanPage page = worker.rows.scan(query, range, ration);
   reply.put_sized(page.rows);
   reply.put_fixed(page.summary);
   return {};
@@ -66,8 +68,11 @@ void request_fetch(Round& round, NodeId owner, const RowQuery& query, std::strin
   begin_request(round, owner, kFetchRequest, query).put_sized(key);
 }
 
-void request_scan(Round& round, NodeId owner, const RowQuery& query, const Range& range) {
-  put_range(begin_request(round, owner, kScanRequest, query), range);
+void request_scan(Round& round, NodeId owner, const RowQuery& query, const Range& range,
+                  Ration ration) {
+  Buffer& request = begin_request(round, owner, kScanRequest, query);
+  put_range(request, range);
+  request.put_varint(ration.bytes);
 }
 
 void request_lock(Round& round, NodeId owner, const RowQuery& query, std::string_view key,

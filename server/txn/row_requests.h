@@ -8,7 +8,8 @@ namespace tactus {
 
 // A RowQuery and a sized key. The reply is a RowState and a sized value.
 inline constexpr RequestKind kFetchRequest{0};
-// A RowQuery and a range. The reply is a page: its sized rows and a ScanSummary.
+// A RowQuery, a range and a varint of the Ration. The reply is a page: its sized rows and a
+// ScanSummary.
 inline constexpr RequestKind kScanRequest{1};
 // A RowQuery, the value's size and a sized key. The reply is a LockResult and a RowState.
 inline constexpr RequestKind kLockRequest{2};
@@ -18,7 +19,8 @@ inline constexpr RequestKind kShapeRequest{3};
 // The sender's side.
 
 void request_fetch(Round& round, NodeId owner, const RowQuery& query, std::string_view key);
-void request_scan(Round& round, NodeId owner, const RowQuery& query, const Range& range);
+void request_scan(Round& round, NodeId owner, const RowQuery& query, const Range& range,
+                  Ration ration = {});
 void request_lock(Round& round, NodeId owner, const RowQuery& query, std::string_view key,
                   size_t value_size);
 void request_shape(Round& round, NodeId owner, const RowQuery& query);

@@ -53,8 +53,18 @@ struct RangeDigest {
 
 struct ScanSummary {
   RangeDigest digest;
-  uint32_t locked = 0;     // Another transaction has locked one of the rows.
-  uint32_t exhausted = 0;  // The scan reached the range's end, and not only its last returned row.
+  uint16_t locked = 0;     // Another transaction has locked one of the rows.
+  uint16_t exhausted = 0;  // The scan reached the range's end, and not only its last returned row.
+  // If set, the last row passed the page's ration and has only its key. It needs a ration of this.
+  uint32_t withheld_bytes = 0;
+};
+
+// The most bytes that a page may have, where a row counts as its key, its value and kRowBytes. Only
+// a scan of a snapshot may have one, because the digest includes a row whose value was withheld.
+struct Ration {
+  static constexpr size_t kRowBytes = 16;
+
+  size_t bytes = 0;  // Zero for an ordinary page, which ends after the row that fills it.
 };
 
 // One page of a scan.

@@ -22,6 +22,10 @@ struct Cursor {
   bool has_head = false;
   Entry head;
   Reader unread{{}};
+  Ration ration{};
+  uint32_t withheld_bytes = 0;  // As in the page's summary.
+
+  bool head_lacks_value() const { return withheld_bytes != 0 && unread.empty(); }
 
   [[gnu::always_inline]] std::string_view take() {
     const std::string_view bytes = unread.rest();
@@ -87,6 +91,14 @@ class Scan {
 
   Version newest() const { return newest_; }
 
+  // Ends the scan once it has this many bytes. Each partition of a snapshot starts with a little
+  // more than its share of them.
+  void end_at(size_t bytes) {
+    bytes_wanted_ = bytes;
+    if (txn_.mode.snapshot == kLatest) return;
+    for (Cursor& cursor : cursors_) cursor.ration.bytes = (bytes + bytes / 8) / cursors_.size() + 1;
+  }
+
   void fill_all() {
     // Each partition is asked for twice its share of the limit, so that few need a second page.
     const size_t share = range_.limit / cursors_.size();
@@ -102,20 +114,24 @@ class Scan {
   std::span<const Entry> merge() {
     const std::span<const Access*> own = own_writes();
     List<Entry> rows(txn_);
-    if (own.empty() && cursors_.size() == 1) {
+    if (own.empty() && cursors_.size() == 1 && bytes_wanted_ == SIZE_MAX) {
       for (Cursor& only = cursors_[0]; only.has_head && rows.size() < range_.limit; only.advance())
         rows.push(only.head);
     }
-    for (size_t next_own = 0; rows.size() < range_.limit;) {
+    const auto take = [&](const Entry& row) {
+      rows.push(row);
+      bytes_wanted_ -=
+          std::min(bytes_wanted_, row.key.size() + row.value.size() + Ration::kRowBytes);
+    };
+    for (size_t next_own = 0; rows.size() < range_.limit && bytes_wanted_ > 0;) {
       Cursor* const cursor = first_cursor(range_.limit - rows.size());
       const Access* const write = next_own < own.size() ? own[next_own] : nullptr;
       if (write != nullptr && (cursor == nullptr || !before(cursor->head.key, write->key.bytes))) {
         ++next_own;
         if (cursor != nullptr && cursor->head.key == write->key.bytes) cursor->advance();
-        if (write->change.kind == Change::Kind::kPut)
-          rows.push({write->key.bytes, write->change.value});
+        if (write->change.kind == Change::Kind::kPut) take({write->key.bytes, write->change.value});
       } else if (cursor != nullptr) {
-        rows.push(cursor->head);
+        take(cursor->head);
         cursor->advance();
       } else {
         break;
@@ -143,14 +159,27 @@ class Scan {
     return own.items();
   }
 
+  // A withheld value is fetched only once its row is the next.
   Cursor* first_cursor(size_t rows_wanted) {
-    Cursor* first = nullptr;
-    for (Cursor& cursor : cursors_) {
-      if (!cursor.has_head && !cursor.exhausted) fill({&cursor, 1}, rows_wanted);
-      if (cursor.has_head && (first == nullptr || before(cursor.head.key, first->head.key)))
-        first = &cursor;
+    for (;;) {
+      Cursor* first = nullptr;
+      for (Cursor& cursor : cursors_) {
+        if (!cursor.has_head && !cursor.exhausted) refill(cursor, rows_wanted);
+        if (cursor.has_head && (first == nullptr || before(cursor.head.key, first->head.key)))
+          first = &cursor;
+      }
+      if (first == nullptr || !first->head_lacks_value()) return first;
+      refill(*first, rows_wanted);
     }
-    return first;
+  }
+
+  // A partition that has used up its ration may hold all the rows that come next, so it doubles.
+  void refill(Cursor& cursor, size_t rows_wanted) {
+    if (cursor.ration.bytes != 0) {
+      cursor.ration.bytes =
+          std::max<size_t>(std::min(2 * cursor.ration.bytes, bytes_wanted_), cursor.withheld_bytes);
+    }
+    fill({&cursor, 1}, rows_wanted);
   }
 
   bool has_policy() const {
@@ -180,9 +209,10 @@ class Scan {
         accept_page(cursor, txn_.sources.policy->scan(query, cursor.rest));
         txn_.ranges.back().confirmed = true;
       } else if (is_here(cursor)) {
-        accept_page(cursor, txn_.worker.rows.scan(query, cursor.rest));
+        accept_page(cursor, txn_.worker.rows.scan(query, cursor.rest, cursor.ration));
       } else {
-        request_scan(txn_.round, txn_.worker.view[cursor.partition].primary, query, cursor.rest);
+        request_scan(txn_.round, txn_.worker.view[cursor.partition].primary, query, cursor.rest,
+                     cursor.ration);
         asked = true;
       }
     }
@@ -203,6 +233,7 @@ class Scan {
     cursor.unread = Reader(covered.rows);
     cursor.advance();
     cursor.exhausted = summary.exhausted != 0;
+    cursor.withheld_bytes = summary.withheld_bytes;
     if (!cursor.exhausted) stop_at_last_row(cursor, covered);
     newest_ = std::max(newest_, summary.digest.newest);
     if (txn_.mode.snapshot != kLatest) return;
@@ -211,18 +242,23 @@ class Scan {
     txn_.ranges.push_back(covered);
   }
 
-  // A page that did not reach the range's end covers it only as far as its last row.
+  // A page that did not reach the range's end covers it only as far as its last whole row.
   void stop_at_last_row(Cursor& cursor, RangeRead& covered) {
     std::string_view last;
     for (Reader rows(covered.rows); !rows.empty(); rows.sized()) last = rows.sized();
+    const bool repeats_last = cursor.withheld_bytes != 0;
     if (range_.reverse) {
-      covered.from = cursor.rest.to = last;
-      cursor.exhausted = last.empty();
+      covered.from = cursor.rest.to = repeats_last ? key_after(last) : last;
+      cursor.exhausted = cursor.rest.to.empty();
     } else {
-      char* const after = txn_.allocate(last.size() + 1);
-      *write_raw(after, last) = '\0';
-      covered.to = cursor.rest.from = {after, last.size() + 1};
+      covered.to = cursor.rest.from = repeats_last ? last : key_after(last);
     }
+  }
+
+  std::string_view key_after(std::string_view key) {
+    char* const after = txn_.allocate(key.size() + 1);
+    *write_raw(after, key) = '\0';
+    return {after, key.size() + 1};
   }
 
   Txn& txn_;
@@ -231,6 +267,7 @@ class Scan {
   bool wants_values_;
   std::span<Cursor> cursors_;
   Version newest_{};
+  size_t bytes_wanted_ = SIZE_MAX;
   size_t bytes_since_yield_ = 0;
 };
 
@@ -243,6 +280,15 @@ bool is_empty(const Range& range) {
 std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& range) {
   if (is_empty(range)) return {};
   Scan scan(txn, table, range, /*wants_values=*/true);
+  scan.fill_all();
+  return scan.merge();
+}
+
+std::span<const Entry> scan_page(Txn& txn, const ResolvedTable& table, const Range& range,
+                                 size_t page_bytes) {
+  if (is_empty(range)) return {};
+  Scan scan(txn, table, range, /*wants_values=*/true);
+  scan.end_at(page_bytes);
   scan.fill_all();
   return scan.merge();
 }

@@ -12,6 +12,11 @@ namespace tactus {
 // snapshot, it records what it has covered for validation. The range must hold no pending addition.
 std::span<const Entry> scan(Txn& txn, const ResolvedTable& table, const Range& range);
 
+// As scan(), but ends after the row that brings it to `page_bytes`, counted as a Ration counts. At
+// a snapshot it takes a few times that much memory, however many partitions there are.
+std::span<const Entry> scan_page(Txn& txn, const ResolvedTable& table, const Range& range,
+                                 size_t page_bytes);
+
 // Covers the whole range at its primaries without copying it, and returns the newest version there.
 Version newest_version_in(Txn& txn, const ResolvedTable& table, const Range& range);
 

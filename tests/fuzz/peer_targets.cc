@@ -113,6 +113,7 @@ std::vector<std::string> message_seeds() {
   message.put_sized("new");
   ask(kScanRequest, kTree);
   put_range(message, {.from = "a", .to = "z", .limit = 10});
+  message.put_varint(20);
   ask(kShapeRequest, kHash);
   ask(RequestKind{5}, kHash);
   message.put_sized("a");

@@ -235,13 +235,7 @@ class Writer(Client):
         if table.index == "hash":
             self.unless_snapshot_is_lost("tables checked", lambda: self.load.check(table, blocks))
         else:
-            try:
-                self.unless_snapshot_is_lost("tables checked",
-                                             lambda: self.load.scan(table, blocks))
-            except Failed as failure:
-                if failure.code != "too_large":  # See "Beside the limit" in docs/memory.md.
-                    raise
-                self.shared.count("client scans too large")
+            self.unless_snapshot_is_lost("tables checked", lambda: self.load.scan(table, blocks))
             rows = sum(block.rows for block in blocks)
             for reply in self.load.scans(table, rows + 1, calls=self.rng.randint(1, 3)):
                 if reply.get("error") == "too_large":

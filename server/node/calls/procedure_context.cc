@@ -171,7 +171,8 @@ void ProcedureContext::get_many(std::span<Lookup> lookups) {
   }
 }
 
-std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& range) {
+// A scan needs the sums of the additions in its range.
+ResolvedTable ProcedureContext::prepare_scan(const Table& table, const Range& range) {
   const ResolvedTable info = resolve_ordered(table, range);
   for (size_t i = 0; has_additions_ && i < txn_.writes.size(); ++i) {
     Access& write = *txn_.writes[i];
@@ -179,7 +180,19 @@ std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& r
         contains(range, write.key.bytes))
       value_of(write);
   }
-  return tactus::scan(txn_, info, range);
+  return info;
+}
+
+std::span<const Entry> ProcedureContext::scan(const Table& table, const Range& range) {
+  return tactus::scan(txn_, prepare_scan(table, range), range);
+}
+
+RangePage ProcedureContext::scan_page(const Table& table, const Range& range, size_t max_bytes) {
+  const std::span<const Entry> rows =
+      tactus::scan_page(txn_, prepare_scan(table, range), range, max_bytes);
+  size_t bytes = 0;
+  for (const Entry& row : rows) bytes += row.key.size() + row.value.size() + Ration::kRowBytes;
+  return {rows, bytes >= max_bytes};
 }
 
 void ProcedureContext::write(Access& access, const Change& change) {

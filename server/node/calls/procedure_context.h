@@ -56,6 +56,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   bool snapshot_is_kept(Epoch snapshot) const override {
     return txn_.worker.versions.is_readable(snapshot);
   }
+  RangePage scan_page(const Table& table, const Range& range, size_t max_bytes) override;
   WalkPage walk(const Table& table, PartitionId partition, std::string_view resume,
                 size_t max_bytes) override;
   Chaos* chaos() const override { return txn_.worker.chaos; }
@@ -90,6 +91,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   }
   ResolvedTable look_up(const Table& table);
   ResolvedTable resolve_ordered(const Table& table, const Range& range);
+  ResolvedTable prepare_scan(const Table& table, const Range& range);
   Access& catalogue_row(std::string_view name);
   void change_catalogue(Access& row, const Change& change, uint32_t serial);
   Access& access_to(const Table& table, std::string_view key);

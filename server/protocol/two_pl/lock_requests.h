@@ -14,7 +14,7 @@ namespace tactus {
 // FetchAnswer, and perhaps the row. One that takes the lock word gets the reply to a kLockRequest.
 inline constexpr RequestKind kLockStepsRequest{6};
 
-// Blocking: a LockRequester, and then as a kScanRequest. The reply is a RangeAnswer and a page.
+// Blocking: a LockRequester, a RowQuery and a range. The reply is a RangeAnswer and a page.
 inline constexpr RequestKind kLockRangeRequest{7};
 
 // The id of a LockRequester, all of whose locks are released.

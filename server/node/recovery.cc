@@ -113,7 +113,8 @@ class Recovery {
   void list_tables() {
     const Index& index = node_.store.index(kCatalogueTable, kEverywhere);
     RowReader reader(node_.world.arena, node_.versions);
-    std::array<RowRef, CompactionPass::kRowsPerStep> rows;
+    constexpr size_t kRowsPerWalk = 256;
+    std::array<RowRef, kRowsPerWalk> rows;
     // The head has the least key, so it comes first.
     for (WalkCursor cursor; !cursor.done;) {
       for (const RowRef ref : std::span(rows).first(index.walk(cursor, rows))) {

@@ -133,7 +133,7 @@ TEST_F(Scene, OneThatRunsAloneWaitsForAnOrderedReaderOfACopy) {
 
   const LockRequester reader{.id = 1, .ordered = 1};
   ASSERT_TRUE(service.locks().try_share_copy(reader, lock_name_of(row_name_of(*row))));
-  const Play& alone = play(owner(), [](Play& txn) { txn.put("b", "1"); }, {}, /*alone=*/true);
+  const Play& alone = play(owner(), [](Play& txn) { txn.put("b", "1"); }, {}, {.alone = true});
   EXPECT_EQ(alone.state, kWaiting);
   service.locks().release_all(reader.id);
   service.locks().poll();

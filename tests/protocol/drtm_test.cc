@@ -89,5 +89,31 @@ TEST_F(DrtmRegions, APieceKeepsItsLocksAndFailsIfOneIsTaken) {
   EXPECT_EQ(resume(first), kCommitted);
 }
 
+// The clock stands still, so no lease ever ends.
+class DrtmLeases : public Scene {
+ protected:
+  void SetUp() override {
+    open(ProtocolKind::kDrtm);
+    for (Member* member : {&remote(), &owner()}) member->cluster_clock.set({{.at = clock.now()}});
+  }
+
+  // A remote run that declares a read of the row, and then writes it.
+  Play::State write_what_was_declared_a_read(Epoch snapshot) {
+    Play& writer = play(
+        remote(), [](Play& txn) { txn.put("b", "1"); }, [](Play& txn) { txn.row("b"); },
+        {.snapshot = snapshot});
+    return writer.state;
+  }
+};
+
+TEST_F(DrtmLeases, ALeaseHoldsUpEvenItsHolder) {
+  EXPECT_EQ(write_what_was_declared_a_read(kLatest), kAborted);
+}
+
+// It has no fallback that waits for a lease, so it would lose to its own for ever.
+TEST_F(DrtmLeases, ASnapshotTransactionTakesNone) {
+  EXPECT_EQ(write_what_was_declared_a_read(owner().gate.entered()), kCommitted);
+}
+
 }  // namespace
 }  // namespace tactus

@@ -112,10 +112,11 @@ class Scene : public testing::Test {
   Member& owner() { return members_[1]; }
 
   // Runs it as far as it gets.
-  Play& play(Member& member, Play::Steps steps, Play::Steps declaration = {}, bool alone = false) {
+  Play& play(Member& member, Play::Steps steps, Play::Steps declaration = {},
+             const RunMode& mode = {}) {
     clock.time += std::chrono::microseconds(1);
     Play& added = plays_.emplace_back(member, std::move(steps));
-    added.start({.alone = alone}, std::move(declaration));
+    added.start(mode, std::move(declaration));
     settle();
     return added;
   }

@@ -119,7 +119,7 @@ TEST_P(TwoPhaseLocking, ARefusedScanWaitsWhenItRunsInOrder) {
 
 TEST_P(TwoPhaseLocking, OneThatRunsAloneWaitsForAllAndShutsAllOut) {
   Play& reader = hold(here(), "b");
-  Play& alone = play(here(), [](Play& txn) { txn.pause(); }, {}, /*alone=*/true);
+  Play& alone = play(here(), [](Play& txn) { txn.pause(); }, {}, {.alone = true});
   EXPECT_EQ(alone.state, kWaiting);
   EXPECT_EQ(resume(reader), kCommitted);
   EXPECT_EQ(alone.state, kPaused);

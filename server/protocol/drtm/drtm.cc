@@ -74,6 +74,9 @@ class Drtm final : public Protocol {
     if (txn_.worker.view.peers().empty() || txn_.accesses.empty()) return {};
     TACTUS_TRY(lock_without_waiting(
         txn_, select([](const Access& row) { return is_remote(row) && will_write(row); })));
+    // A snapshot's reads are not validated. A lease on one would only hold up writers, and this run
+    // too if it goes on to write the row.
+    if (txn_.mode.snapshot != kLatest) return {};
     leases_.take(select(
         [](const Access& row) { return is_remote(row) && row.fetched && !will_write(row); }));
     return {};
@@ -124,7 +127,7 @@ class Drtm final : public Protocol {
 
   // Whether the call has lost a conflict in a run that only read, and is not in the fallback.
   bool is_read_only(const Footprint& last_run) const {
-    return !last_run.empty() && txn_.locks.empty() &&
+    return !last_run.empty() && txn_.locks.empty() && txn_.mode.snapshot == kLatest &&
            std::ranges::none_of(last_run, &FootprintRow::written);
   }
 

@@ -158,6 +158,7 @@ class Interpreter {
     if (command == "close") return std::to_string(snapshots_.erase(args[0]));
     if (command == "walk") return walk(snapshots_.at(args[0]), args[1], args.subspan(2));
     if (command == "scan") return scan(args[0], args.subspan(1));
+    if (command == "get_many") return get_many(args[0], args.subspan(1));
     if (command == "copies") return compare_copies(snapshots_.at(args[0]));
     return Error{ErrorCode::kInvalidArgument, "no such command: " + command};
   }
@@ -282,6 +283,23 @@ class Interpreter {
   Result<Json> scan(const std::string& table, Words blocks) {
     Comparison comparison(blocks);
     TACTUS_TRY(client_.scan(table, {}, comparison.visitor()));
+    return comparison.verdict();
+  }
+
+  Result<Json> get_many(const std::string& table, Words blocks) {
+    std::vector<std::string> keys;
+    for (const std::string& text : blocks) {
+      const Block block = Block::parse(text);
+      for (uint32_t index = 0; index < block.count; index += block.stride)
+        keys.push_back(block.key(index));
+    }
+    const std::vector<std::string_view> views(keys.begin(), keys.end());
+    TACTUS_TRY_ASSIGN(const auto values, client_.get_many(table, views));
+    Comparison comparison(blocks);
+    const RowVisitor visit = comparison.visitor();
+    for (size_t i = 0; i < keys.size(); ++i) {
+      if (values[i]) visit(keys[i], *values[i]);
+    }
     return comparison.verdict();
   }
 

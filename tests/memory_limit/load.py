@@ -135,6 +135,10 @@ class Load(Dialogue):
         """As walk(), by the client's scan of a B+tree as it is now."""
         self._run("scan", table.name, *blocks)
 
+    def get_many(self, table: Table, blocks: Iterable[Block]) -> None:
+        """Checks these blocks' rows by one get_many()."""
+        self._run("get_many", table.name, *blocks)
+
     def compare_copies(self, snapshot: str) -> None:
         self._run("copies", snapshot)
 

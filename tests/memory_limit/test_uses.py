@@ -242,12 +242,13 @@ class Calls(Case):
         self.load.drop(BTREE)
         self.expect_empty()
 
-    def test_a_full_node_serves_a_clients_scan_of_large_rows_after_small_ones(self):
+    def test_a_full_node_serves_a_clients_reads_of_large_rows_after_small_ones(self):
         self.start(64, nodes=2, partitions="48")
         self.load.create(BTREE)
         blocks = self.insert(BTREE, self.blocks(500, 8))
         blocks += self.fill_until_refused(BTREE, 1_000_000)
         self.load.scan(BTREE, blocks)
+        self.load.get_many(BTREE, blocks)
 
 
 class Snapshots(Case):

@@ -15,6 +15,7 @@
 #include "common/log.h"
 #include "common/routing.h"
 #include "server/procedure/builtins.h"
+#include "server/procedure/private_image.h"
 
 namespace tactus {
 namespace {
@@ -84,6 +85,17 @@ Result<std::vector<Routine>> routines_of(void* plugin) {
   return std::move(offer.routines);
 }
 
+// Follows dlopen(). `contents` is what the file held before that, and what its hash stands for.
+Result<void> detach_from_file(const std::string& path, const std::string& contents,
+                              const std::set<uintptr_t>& loaded_before) {
+  if (const Result<void> copied = copy_libraries_into_memory(loaded_before); !copied.ok()) {
+    log_warning("{}; do not overwrite that file while this process runs", copied.error().message);
+  }
+  TACTUS_TRY_ASSIGN(const std::string now, read_plugin(path));
+  if (now == contents) return {};
+  return Error{ErrorCode::kUnavailable, "the file changed while it was being loaded; start again"};
+}
+
 Result<void> check_routine(const Routine& routine, bool taken) {
   const auto refuse = [&](std::string_view why) {
     return invalid(fmt::format("it registers {}, {}", quote(routine.name), why));
@@ -105,9 +117,10 @@ ProcedureRegistry::ProcedureRegistry() {
   add_row_builtins(*this);
   add_table_builtins(*this);
   add_commit_builtin(*this);
+  for (Routine& routine : routines_) routine.builtin = true;
 }
 
-Result<void> ProcedureRegistry::load(const std::string& path) {
+Result<void> ProcedureRegistry::load(const std::string& path, PluginImage image) {
   std::error_code failure;
   std::set<std::string> files;
   if (fs::is_directory(path, failure)) {
@@ -120,14 +133,14 @@ Result<void> ProcedureRegistry::load(const std::string& path) {
     files.insert(path);
   }
   for (const std::string& file : files) {
-    if (Result<void> loaded = load_file(file); !loaded.ok()) {
+    if (Result<void> loaded = load_file(file, image); !loaded.ok()) {
       return naming_plugin(file, loaded.error());
     }
   }
   return {};
 }
 
-Result<void> ProcedureRegistry::load_file(const std::string& path) {
+Result<void> ProcedureRegistry::load_file(const std::string& path, PluginImage image) {
   TACTUS_TRY_ASSIGN(const std::string contents, read_plugin(path));
   const std::string name = fs::path(path).filename();
   const std::string hash = fmt::format("{:016x}", hash_key(contents));
@@ -138,9 +151,13 @@ Result<void> ProcedureRegistry::load_file(const std::string& path) {
 
   // Given no slash, dlopen() would search the system's folders. A plugin is never unloaded.
   const std::string located = path.find('/') == std::string::npos ? "./" + path : path;
+  const std::set<uintptr_t> loaded_before = loaded_libraries();
   void* const plugin = dlopen(located.c_str(), RTLD_NOW | RTLD_LOCAL);
   if (plugin == nullptr) return invalid(dlerror());
-  if (Result<void> adopted = adopt(plugin); !adopted.ok()) {
+  Result<void> adopted;
+  if (image == PluginImage::kPrivate) adopted = detach_from_file(path, contents, loaded_before);
+  if (adopted.ok()) adopted = adopt(plugin, name);
+  if (!adopted.ok()) {
     dlclose(plugin);
     return adopted;
   }
@@ -148,14 +165,17 @@ Result<void> ProcedureRegistry::load_file(const std::string& path) {
   return {};
 }
 
-Result<void> ProcedureRegistry::adopt(void* plugin) {
+Result<void> ProcedureRegistry::adopt(void* plugin, const std::string& file_name) {
   TACTUS_TRY_ASSIGN(std::vector<Routine> offered, routines_of(plugin));
   std::set<std::string> names;
   for (const Routine& routine : offered) {
     const bool repeated = !names.insert(routine.name).second;
     TACTUS_TRY(check_routine(routine, repeated || find(routine.name) != nullptr));
   }
-  for (Routine& routine : offered) add(std::move(routine));
+  for (Routine& routine : offered) {
+    routine.plugin = file_name;
+    add(std::move(routine));
+  }
   return {};
 }
 
@@ -169,6 +189,7 @@ void ProcedureRegistry::add_job(std::string_view name, JobFactory factory) {
 }
 
 void ProcedureRegistry::add(Routine routine) {
+  routine.number = routines_.size();
   const Routine& stored = routines_.emplace_back(std::move(routine));
   const bool name_was_free = by_name_.emplace(stored.name, &stored).second;
   TACTUS_CHECK(name_was_free);

@@ -12,4 +12,11 @@ set_target_properties(loader_plugin future_plugin script_plugin
                       PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${plugin_dir})
 add_dependencies(procedure_test loader_plugin future_plugin script_plugin)
 
+add_library(helper_library SHARED helper_library.cc)
+tactus_add_plugin(dependent_plugin dependent_plugin.cc)
+target_link_libraries(dependent_plugin PRIVATE helper_library)
+set_target_properties(dependent_plugin PROPERTIES BUILD_WITH_INSTALL_RPATH ON INSTALL_RPATH $ORIGIN)
+set_target_properties(helper_library dependent_plugin
+                      PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${plugin_dir})
+
 tactus_python_test(procedure_plugins test_plugins.py)

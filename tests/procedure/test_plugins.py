@@ -1,12 +1,14 @@
-"""A real node whose plugin is not the others' is refused, by the plugin's name."""
+"""Plugins' files under real nodes: one that differs from the others', and one that changes."""
 
 import shutil
+import signal
 import unittest
 
 from tests.cluster.cluster import BIN
 from tests.faults.daemons import Daemons
 
 PLUGIN = BIN.parent / "examples" / "bank.so"
+TEST_PLUGINS = BIN.parent / "tests" / "procedure" / "plugins"
 
 
 class DifferingPlugin(unittest.TestCase):
@@ -17,7 +19,7 @@ class DifferingPlugin(unittest.TestCase):
             shutil.copy(PLUGIN, plugin)
             cluster.revive()
             cluster.kill("node-3")
-            plugin.unlink()  # The other nodes have it mapped, so it is never written in place.
+            plugin.unlink()
 
             def refusal() -> str:
                 cluster.start("node-3")
@@ -30,6 +32,24 @@ class DifferingPlugin(unittest.TestCase):
 
             shutil.copy(PLUGIN, plugin)
             cluster.revive()
+
+
+class OverwrittenPlugin(unittest.TestCase):
+    def test_overwriting_a_loaded_plugin_and_its_library_changes_nothing(self) -> None:
+        with Daemons({"plugins": ["dependent_plugin.so"]}, nodes=1) as cluster:
+            files = [shutil.copy(TEST_PLUGINS / name, cluster.dir)
+                     for name in ("dependent_plugin.so", "libhelper_library.so")]
+            cluster.revive()
+            shell = cluster.converse("client", cluster.SHELL)
+            self.assertEqual(shell.ask("call greet")["value"], "greeting 1")
+            for count, contents in enumerate([b"", b"\xcc" * 500_000], 2):
+                for file in files:
+                    with open(file, "wb") as overwritten:  # In place, as cp does.
+                        overwritten.write(contents)
+                self.assertEqual(shell.ask("call greet")["value"], f"greeting {count}")
+                self.assertIn("no arguments, please", shell.ask("call greet x")["message"])
+            cluster.send(signal.SIGTERM, "node-1")
+            self.assertEqual(cluster.wait_for_exit("node-1"), 0)
 
 
 if __name__ == "__main__":

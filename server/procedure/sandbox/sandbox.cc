@@ -67,7 +67,9 @@ Sandbox::Sandbox(Sandbox&& other) noexcept = default;
 Sandbox& Sandbox::operator=(Sandbox&& other) noexcept = default;
 Sandbox::~Sandbox() = default;
 
-Result<void> Sandbox::load(const std::string& plugin) { return parts_->procedures.load(plugin); }
+Result<void> Sandbox::load(const std::string& plugin) {
+  return parts_->procedures.load(plugin, PluginImage::kMapped);
+}
 
 Registry& Sandbox::registry() { return parts_->procedures; }
 

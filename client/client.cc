@@ -1,10 +1,12 @@
 #include "tactus/client.h"
 
 #include <algorithm>
+#include <atomic>
 #include <cstdlib>
 #include <random>
 
 #include "client/dispatch/dispatcher.h"
+#include "client/rpc/fork_safety.h"
 #include "client/table_counter.h"
 #include "client/table_list.h"
 #include "common/config/units.h"
@@ -61,16 +63,29 @@ Result<void> without_value(const Reply& reply) {
   return {};
 }
 
-}  // namespace
+Result<Credentials> credentials_of(const ClientOptions& options) {
+  const SlowForkGuard guard;  // It reads a file, and uses OpenSSL.
+  return load_credentials(credentials_path(options));
+}
 
-struct Client::Parts final : Caller {
-  Parts(const ClientOptions& options, std::vector<std::string> addresses,
-        const Credentials& credentials)
-      : timeout(options.timeout),
-        coordinators(Coordinators::create(std::move(addresses), credentials)),
+Error inherited() {
+  return invalid(
+      "this transaction or snapshot was opened before fork(), and belongs to the parent process; "
+      "begin another");
+}
+
+// A client's threads, connections and identity. They belong to the process that made them: in a
+// child, only the methods of Caller may be used, and they fail.
+struct ClientRuntime final : Caller {
+  ClientRuntime(const ClientOptions& options, std::vector<std::string> addresses,
+                const Credentials& credentials)
+      : coordinators(Coordinators::create(std::move(addresses), credentials)),
         dispatcher(options, *coordinators, credentials) {}
 
+  bool is_inherited() const { return generation != fork_generation(); }
+
   Reply await(const Request& request) {
+    if (is_inherited()) return inherited();
     if (dispatcher.in_callback()) return cannot_wait();
     struct Waiter {
       std::mutex mutex;
@@ -106,6 +121,7 @@ struct Client::Parts final : Caller {
   // A release is sent at most once: nodes count the holds on an epoch, so a second copy would
   // release another reader's.
   void release_snapshot(OpenSnapshot snapshot) override {
+    if (is_inherited()) return;
     const CallOptions options{Home::of_partition(snapshot.home), Delivery::kAtMostOnce,
                               kReleaseTimeout};
     dispatcher.submit(
@@ -114,6 +130,7 @@ struct Client::Parts final : Caller {
   }
 
   Result<void> check_table(const Table& table, Timeout limit) override {
+    if (is_inherited()) return inherited();
     const std::string_view name = table.name();
     if (dispatcher.with_map([&](ClusterMap& map) { return map.knows_table(name); })) return {};
     TACTUS_TRY_ASSIGN(const std::vector<TableInfo> tables, list_tables(limit));
@@ -131,9 +148,40 @@ struct Client::Parts final : Caller {
     return tables;
   }
 
-  const Duration timeout;
+  const uint64_t generation = fork_generation();
   const std::unique_ptr<Coordinators> coordinators;
   CallDispatcher dispatcher;
+};
+
+}  // namespace
+
+// Gives each process that uses the client a runtime of its own. An inherited one is never
+// destroyed: its threads are gone, and may have held its locks.
+struct Client::Parts {
+  Parts(ClientOptions chosen, std::vector<std::string> coordinators, Credentials loaded)
+      : options(std::move(chosen)),
+        addresses(std::move(coordinators)),
+        credentials(std::move(loaded)),
+        runtime(new ClientRuntime(options, addresses, credentials)) {}
+  Parts(const Parts&) = delete;
+  Parts& operator=(const Parts&) = delete;
+  ~Parts() {
+    if (const ClientRuntime* const last = runtime; !last->is_inherited()) delete last;
+  }
+
+  // It takes no lock, which a fork could leave held.
+  ClientRuntime& here() {
+    ClientRuntime* current = runtime.load(std::memory_order_acquire);
+    if (!current->is_inherited()) [[likely]]
+      return *current;
+    auto fresh = std::make_unique<ClientRuntime>(options, addresses, credentials);
+    return runtime.compare_exchange_strong(current, fresh.get()) ? *fresh.release() : *current;
+  }
+
+  const ClientOptions options;
+  const std::vector<std::string> addresses;
+  const Credentials credentials;
+  std::atomic<ClientRuntime*> runtime;
 };
 
 Result<Client> Client::connect(const ClientOptions& options) {
@@ -143,7 +191,7 @@ Result<Client> Client::connect(const ClientOptions& options) {
                                options.max_calls_in_flight, kMostCallsInFlight));
   }
   TACTUS_TRY_ASSIGN(std::vector<std::string> addresses, coordinator_addresses(options.cluster));
-  TACTUS_TRY_ASSIGN(const Credentials credentials, load_credentials(credentials_path(options)));
+  TACTUS_TRY_ASSIGN(const Credentials credentials, credentials_of(options));
   return Client(std::make_unique<Parts>(options, std::move(addresses), credentials));
 }
 
@@ -153,17 +201,17 @@ Client& Client::operator=(Client&& other) noexcept = default;
 Client::~Client() = default;
 
 Reply Client::call(std::string_view procedure, CallArgs args, const CallOptions& options) {
-  return parts_->call(procedure, args, options, {});
+  return parts_->here().call(procedure, args, options, {});
 }
 
 void Client::call_async(std::string_view procedure, CallArgs args, const CallOptions& options,
                         ReplyCallback done) {
   if (!done) done = [](Reply& /*reply*/) {};
-  parts_->dispatcher.submit({.procedure = procedure, .args = args.span(), .options = options},
-                            std::move(done));
+  parts_->here().dispatcher.submit(
+      {.procedure = procedure, .args = args.span(), .options = options}, std::move(done));
 }
 
-void Client::drain() { parts_->dispatcher.drain(); }
+void Client::drain() { parts_->here().dispatcher.drain(); }
 
 Result<std::optional<std::string>> Client::get(const Table& table, std::string_view key) {
   const Reply reply = call(wire::kGet, {table.name(), key}, {{table, key}, Delivery::kReadOnly});
@@ -222,14 +270,14 @@ Result<void> Client::add(const Table& table, std::string_view key, int64_t amoun
 }
 
 Result<Transaction> Client::begin(const TransactionOptions& options) {
-  return Transaction::begin(*parts_, options);
+  return Transaction::begin(parts_->here(), options);
 }
 
 Result<void> Client::retry(const TransactionOptions& options,
                            const std::function<Result<void>(Transaction&)>& run) {
-  thread_local Random random(std::random_device{}());
+  std::optional<Random> random;  // Made anew, so that forked children do not pause in step.
   const Instant started = host_clock().now();
-  const Duration timeout = options.timeout.value_or(parts_->timeout);
+  const Duration timeout = options.timeout.value_or(parts_->options.timeout);
   for (Duration longest = kFirstBackOff;; longest = std::min(2 * longest, kLongestBackOff)) {
     Result<Transaction> txn = begin(options);
     Result<void> outcome = txn.ok() ? run(*txn) : txn.error();
@@ -237,14 +285,15 @@ Result<void> Client::retry(const TransactionOptions& options,
     const bool committed = txn.ok() && txn->epoch() != 0;
     if (outcome.ok() || committed || !is_retryable(outcome.error().code)) return outcome;
 
-    const Duration pause(random.below(static_cast<uint64_t>(longest.count())));
+    if (!random) random.emplace(std::random_device{}());
+    const Duration pause(random->below(static_cast<uint64_t>(longest.count())));
     if (host_clock().now() - started + pause >= timeout) return outcome;
     std::this_thread::sleep_for(pause);
   }
 }
 
 Result<Snapshot> Client::snapshot() {
-  TACTUS_TRY_ASSIGN(std::unique_ptr<SnapshotLease> lease, SnapshotLease::open(*parts_, {}));
+  TACTUS_TRY_ASSIGN(std::unique_ptr<SnapshotLease> lease, SnapshotLease::open(parts_->here(), {}));
   // The placement is read after the snapshot is opened. If copies moved in between, the snapshot
   // has ended with that view, so reads fail instead of going to the wrong nodes.
   TACTUS_TRY_ASSIGN(ClusterStatus placement, status());
@@ -253,20 +302,20 @@ Result<Snapshot> Client::snapshot() {
 
 Result<void> Client::create_table(std::string_view name, const TableOptions& options) {
   TACTUS_TRY(call(wire::kCreateTable, {wire::encode(wire::TableDefinition{name, options}).view()}));
-  parts_->dispatcher.with_map([&](ClusterMap& map) { map.note_table(name, options); });
+  parts_->here().dispatcher.with_map([&](ClusterMap& map) { map.note_table(name, options); });
   return {};
 }
 
 Result<void> Client::drop_table(std::string_view name) {
   TACTUS_TRY(call(wire::kDropTable, {name}));
-  parts_->dispatcher.with_map([&](ClusterMap& map) { map.forget_table(name); });
+  parts_->here().dispatcher.with_map([&](ClusterMap& map) { map.forget_table(name); });
   return {};
 }
 
-Result<std::vector<TableInfo>> Client::tables() { return parts_->list_tables({}); }
+Result<std::vector<TableInfo>> Client::tables() { return parts_->here().list_tables({}); }
 
 Result<std::vector<TableStats>> Client::table_stats() {
-  return count_tables(*parts_, [this] { return status(); }, parts_->timeout);
+  return count_tables(parts_->here(), [this] { return status(); }, parts_->options.timeout);
 }
 
 Result<void> Client::ensure_table(std::string_view name, const TableOptions& options) {
@@ -282,18 +331,18 @@ Result<void> Client::ensure_table(std::string_view name, const TableOptions& opt
 }
 
 Result<ClusterStatus> Client::status() {
-  if (parts_->dispatcher.in_callback()) return cannot_wait();
-  return parts_->coordinators->status(parts_->timeout);
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->status(parts_->options.timeout);
 }
 
 Result<void> Client::add_node(uint32_t node) {
-  if (parts_->dispatcher.in_callback()) return cannot_wait();
-  return parts_->coordinators->add_node(node, parts_->timeout);
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->add_node(node, parts_->options.timeout);
 }
 
 Result<void> Client::remove_node(uint32_t node) {
-  if (parts_->dispatcher.in_callback()) return cannot_wait();
-  return parts_->coordinators->remove_node(node, parts_->timeout);
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->remove_node(node, parts_->options.timeout);
 }
 
 }  // namespace tactus

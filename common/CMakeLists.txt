@@ -1,4 +1,4 @@
-tactus_library(common SOURCES actor.cc clock.cc doorbell.cc heap.cc log.cc routing.cc
+tactus_library(common SOURCES actor.cc clock.cc doorbell.cc heap.cc log.cc open_files.cc routing.cc
                USES fmt::fmt spdlog::spdlog Threads::Threads)
 target_compile_definitions(tactus_common PUBLIC TACTUS_VERSION="${PROJECT_VERSION}")
 

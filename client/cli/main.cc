@@ -17,7 +17,6 @@
 #include "common/config/memory_limit.h"
 #include "common/config/schema.h"
 #include "common/config/suggest.h"
-#include "common/rpc/rpc.h"
 
 namespace tactus::cli {
 namespace {
@@ -343,7 +342,6 @@ void add_doctor(Program& program) {
 int main(int argc, char** argv) {
   using namespace tactus::cli;
   std::signal(SIGXFSZ, SIG_IGN);  // A write past the limit then fails like one to a full disk.
-  tactus::adopt_grpc_log(tactus::LogLevel::kDebug);  // The client library's own errors are clearer.
   Program program;
   add_up_and_down(program);
   add_one_liner(program, program.flags().subcommand("status", "Show the cluster's health"),

@@ -21,6 +21,7 @@ DispatchCore::Limits DispatchCore::limits_under(Chaos* chaos) {
           .slow_call = shrinkable(chaos, "client.slow_call", 100ms),
           .sweep_gap = shrinkable(chaos, "client.sweep_gap", 1ms),
           .reopen_pause = shrinkable(chaos, "client.reopen_pause", 10ms),
+          .look_period = shrinkable(chaos, "client.look_period", 250ms),
           .catalogue_life = shrinkable(chaos, "client.catalogue_life", 10s)};
 }
 
@@ -122,6 +123,7 @@ DispatchCore::Link* DispatchCore::route(PendingCall& call) {
   Link& link = links_[call.node];
   if (link.stream == nullptr && link.queue.empty()) host_.wake();
   link.queue.push_back(call.header.id);
+  if (link.next_look == kNever) watch(link, call.retry_at);
   return &link;
 }
 

@@ -11,6 +11,7 @@
 
 #include "client/dispatch/cluster_map.h"
 #include "client/dispatch/pending_call.h"
+#include "client/dispatch/silence_watch.h"
 #include "client/interactive/caller.h"
 #include "client/rpc/node_streams.h"
 #include "common/chaos.h"
@@ -97,6 +98,7 @@ class DispatchCore {
     Duration slow_call;  // A call that has waited this long makes the client ask for the status.
     Duration sweep_gap;  // The least time between two sweeps.
     Duration reopen_pause;
+    Duration look_period;     // Of a SilenceWatch.
     Duration catalogue_life;  // Another client may create a table again, partitioned otherwise.
   };
 
@@ -109,6 +111,9 @@ class DispatchCore {
     Instant reopen_at;
     std::deque<uint64_t> queue;  // Ids; those of calls that have moved on are skipped.
     Buffer batch;                // Kept for its memory.
+    SilenceWatch silence;
+    Instant next_look = kNever;         // kNever while nothing is expected of the stream.
+    std::shared_ptr<NodeStream> spare;  // Nothing is written to it until it replaces `stream`.
   };
 
   static Limits limits_under(Chaos* chaos);
@@ -136,6 +141,12 @@ class DispatchCore {
   void run_callbacks();
   void open_links(Instant now);
   std::string why_waiting(const PendingCall& call) const;
+
+  // Silent streams (core_silence.cc).
+  void watch(Link& link, Instant from);
+  void look_at(uint32_t node, Link& link, Instant now);
+  void handle_spare(const StreamEvent& event);
+  static void close_spare(Link& link);
 
   DispatchHost& host_;
   const Clock& clock_;

@@ -63,6 +63,7 @@ void DispatchCore::open_links(Instant now) {
       link.address = node->address;
       link.pid = node->pid;
       link.stream = host_.open(link.address);
+      watch(link, now);
     }
   }
 }
@@ -70,7 +71,7 @@ void DispatchCore::open_links(Instant now) {
 void DispatchCore::handle(const StreamEvent& event, Instant now) {
   const auto found = std::ranges::find_if(
       links_, [&](const auto& entry) { return entry.second.stream == event.stream; });
-  if (found == links_.end()) return;  // Of a stream that was given up.
+  if (found == links_.end()) return handle_spare(event);  // Or it is of a stream that was given up.
   auto& [node, link] = *found;
   if (event.kind == StreamEvent::Kind::kClosed) return close_link(node, event.bytes, now);
   if (event.kind != StreamEvent::Kind::kReceived) {
@@ -118,6 +119,8 @@ void DispatchCore::lose_copy(PendingCall& call, std::string problem, Instant now
 void DispatchCore::close_link(uint32_t node, std::string_view reason, Instant now) {
   Link& link = links_[node];
   if (link.stream != nullptr) std::exchange(link.stream, nullptr)->cancel();
+  close_spare(link);
+  link.silence = {};
   link.writable = false;
   link.reopen_at = now + limits_.reopen_pause;
   link.queue.clear();
@@ -187,6 +190,9 @@ void DispatchCore::on_status(Result<ClusterStatus> status, Instant now) {
 // Ends the calls that are due, routes those that are parked, and fetches what they wait for.
 void DispatchCore::sweep(Instant now) {
   Instant next = kNever;
+  for (auto& [node, link] : links_) {
+    if (now >= link.next_look) look_at(node, link, now);
+  }
   bool wants_status = false;
   bool wants_catalogue = now >= catalogue_expiry_;
   for (size_t i = 0; i < calls_.places(); ++i) {
@@ -213,6 +219,7 @@ void DispatchCore::sweep(Instant now) {
   }
   for (auto& [node, link] : links_) {
     std::erase_if(link.queue, [&](uint64_t id) { return !calls_.find(id, State::kQueued); });
+    next = std::min(next, link.next_look);
   }
   next_sweep_ = std::max(next, now + limits_.sweep_gap);
   if (wants_status) host_.refresh_status();

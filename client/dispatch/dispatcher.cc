@@ -3,7 +3,11 @@
 #include <pthread.h>
 
 #include <algorithm>
+#include <cstdio>
+#include <cstdlib>
 #include <random>
+
+#include "client/rpc/fork_safety.h"
 
 #include "common/log.h"
 
@@ -32,6 +36,13 @@ class Unlocked {
 uint64_t random_client_id() {
   std::random_device device;
   return std::uniform_int_distribution<uint64_t>(1)(device);
+}
+
+// The child's only thread would go on with the work of its parent's client.
+[[noreturn]] void end_child_of_callback() {
+  std::fputs("tactus: a child that is forked in a reply callback must exec or exit there\n",
+             stderr);
+  std::_Exit(EXIT_FAILURE);
 }
 
 Error too_large(std::string_view what, size_t size, size_t limit) {
@@ -159,7 +170,11 @@ void CallDispatcher::write(NodeStream& stream, std::string_view batch) {
 void CallDispatcher::run_callbacks(std::vector<FinishedCall>& calls) {
   {
     const Unlocked unlocked(mutex_);
-    for (auto& [done, reply] : calls) done(reply);
+    const uint64_t generation = fork_generation();
+    for (auto& [done, reply] : calls) {
+      done(reply);
+      if (fork_generation() != generation) end_child_of_callback();
+    }
     calls.clear();  // What a callback has captured may use the client as it is destroyed.
   }
   progress_.notify_all();

@@ -1,16 +1,12 @@
 #include "client/rpc/coordinators.h"
 
-#include <grpcpp/grpcpp.h>
-
 #include <algorithm>
-#include <mutex>
-#include <set>
 #include <thread>
 
+#include "client/rpc/unary_calls.h"
 #include "common/log.h"
-#include "common/rpc/rpc.h"
 #include "common/rpc/tls_probe.h"
-#include "tactus/v1/admin.grpc.pb.h"
+#include "tactus/v1/admin.pb.h"
 
 namespace tactus {
 namespace {
@@ -22,10 +18,7 @@ constexpr Duration kPauseBetweenTries = 50ms;
 // Once a follower has answered, how long a leader may still take.
 constexpr Duration kLeaderGrace = 1s;
 
-gpr_timespec after(Duration timeout) {
-  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
-                      gpr_time_from_nanos(std::min(timeout, kLongestWait).count(), GPR_TIMESPAN));
-}
+std::string path_of(std::string_view method) { return fmt::format("/tactus.v1.Admin/{}", method); }
 
 NodeStatus from_proto(const v1::NodeStatus& node) {
   return {
@@ -84,95 +77,85 @@ ClusterStatus from_proto(const v1::ClusterStatus& message) {
   return status;
 }
 
-std::string describe(const grpc::Status& status) {
-  if (status.error_code() == grpc::DEADLINE_EXCEEDED) return "it did not answer in time";
-  if (status.error_code() == grpc::UNIMPLEMENTED) {
+std::string describe(const RpcStatus& status) {
+  if (status.code == RpcCode::kDeadlineExceeded) return "it did not answer in time";
+  if (status.code == RpcCode::kUnimplemented) {
     return "it is not a Tactus coordinator, though it may be a node";
   }
-  // gRPC buries these causes in a long message, so each is picked out and said plainly.
-  constexpr std::pair<std::string_view, std::string_view> kPlainly[] = {
-      {"Connection refused", "nothing is listening there"},
-      {"No route to host", "there is no route to that host"},
-      {"Network is unreachable", "there is no route to that network"},
-      {"DNS resolution failed", "its name cannot be resolved"},
-      {"http1.x server", "it is a web server, such as a live page or metrics"}};
-  for (const auto& [sign, cause] : kPlainly) {
-    if (status.error_message().find(sign) != std::string::npos) return std::string(cause);
-  }
-  return status.error_message();
+  return status.ok() ? "its answer is malformed" : status.message;
 }
 
-// One coordinator's part in status().
-struct StatusCall {
-  std::shared_ptr<v1::Admin::Stub> stub;
-  grpc::ClientContext context;
-  std::unique_ptr<grpc::ClientAsyncResponseReader<v1::ClusterStatus>> rpc;
-  v1::ClusterStatus answer;
-  grpc::Status status;
-};
+// The error of a request that changes the cluster.
+Error to_error(const RpcStatus& status) {
+  switch (status.code) {
+    case RpcCode::kUnavailable:
+      return {ErrorCode::kUnavailable, status.message};
+    case RpcCode::kDeadlineExceeded:
+      return {ErrorCode::kUnknownOutcome,
+              "the coordinator did not answer in time; the status shows whether it acted"};
+    case RpcCode::kPermissionDenied:
+    case RpcCode::kUnauthenticated:
+      return {ErrorCode::kPermissionDenied, status.message};
+    case RpcCode::kNotFound:
+      return {ErrorCode::kNotFound, status.message};
+    case RpcCode::kUnimplemented:
+      return {ErrorCode::kInvalidArgument,
+              "the coordinator is of an earlier release, which cannot do this; upgrade it"};
+    default:
+      return {ErrorCode::kInvalidArgument, status.message};
+  }
+}
 
 class GrpcCoordinators final : public Coordinators {
  public:
   GrpcCoordinators(std::vector<std::string> addresses, Credentials credentials)
-      : addresses_(std::move(addresses)),
-        credentials_(std::move(credentials)),
-        stubs_(addresses_.size()) {}
+      : credentials_(std::move(credentials)), calls_(std::move(addresses), credentials_) {}
 
   Result<ClusterStatus> status(Duration timeout) override {
-    TACTUS_TRY_ASSIGN(Answer answer, ask_all(timeout));
-    return std::move(answer.status);
+    TACTUS_TRY_ASSIGN(const Answer answer, ask_all(timeout));
+    return from_proto(answer.status);
   }
 
   Result<void> add_node(uint32_t node, Duration timeout) override {
-    return ask_leader(&v1::Admin::Stub::AddNode, node, timeout);
+    return change_node("AddNode", node, timeout);
   }
 
   Result<void> remove_node(uint32_t node, Duration timeout) override {
-    return ask_leader(&v1::Admin::Stub::RemoveNode, node, timeout);
+    return change_node("RemoveNode", node, timeout);
   }
 
-  void cancel() override {
-    const std::lock_guard lock(mutex_);
-    cancelled_ = true;
-    for (std::vector<StatusCall>* const round : rounds_) cancel_all(*round);
-  }
+  void cancel() override { calls_.cancel(); }
 
  private:
-  using NodeMethod = grpc::Status (v1::Admin::Stub::*)(grpc::ClientContext*, const v1::NodeRequest&,
-                                                       v1::NodeReply*);
+  using Message = google::protobuf::MessageLite;
+
   struct Answer {
-    ClusterStatus status;
-    std::shared_ptr<v1::Admin::Stub> from;
+    v1::ClusterStatus status;
+    size_t from = 0;
   };
 
-  static void cancel_all(std::vector<StatusCall>& round) {
-    for (StatusCall& call : round) call.context.TryCancel();
-  }
-
-  Result<Answer> ask_all(Duration timeout) {
-    grpc::CompletionQueue queue;
-    std::vector<StatusCall> round(addresses_.size());
-    start(round, queue, timeout);
-    const StatusCall* const best = collect(round, queue);
-
-    std::unique_lock lock(mutex_);
-    rounds_.erase(&round);
-    std::string causes;
-    for (size_t i = 0; i < round.size(); ++i) {
-      const grpc::Status& status = round[i].status;
-      if (status.ok() || status.error_code() == grpc::CANCELLED) continue;
-      // A channel that has failed goes on failing calls until its back-off ends; a new one does
-      // not.
-      stubs_[i].reset();
-      causes += fmt::format("; {}: {}", addresses_[i], describe(status));
-    }
-    if (best != nullptr) return Answer{from_proto(best->answer), best->stub};
-    lock.unlock();
-    for (size_t i = 0; i < round.size(); ++i) {
-      if (const std::optional<std::string> refusal = find_refusal(addresses_[i], round[i].status)) {
-        return Error{ErrorCode::kPermissionDenied,
-                     fmt::format("cannot use the coordinator at {}: {}", addresses_[i], *refusal)};
+  Result<Answer> ask_all(Duration timeout, const v1::StatusRequest& request = {}) {
+    std::optional<Answer> best;
+    const auto weigh = [&](size_t from, std::string_view reply) {
+      Answer answer{.from = from};
+      if (!answer.status.ParseFromArray(reply.data(), static_cast<int>(reply.size()))) {
+        return kLongestWait;
       }
+      if (!best || !best->status.leader()) best = std::move(answer);
+      return best->status.leader() ? Duration::zero() : kLeaderGrace;
+    };
+    const std::vector<UnaryAnswer> answers =
+        calls_.ask_all(path_of("GetStatus"), request.SerializeAsString(), timeout, weigh);
+    if (best) return *std::move(best);
+
+    std::string causes;
+    for (size_t i = 0; i < answers.size(); ++i) {
+      const std::string& address = calls_.addresses()[i];
+      if (const std::optional<std::string> refusal = find_refusal(address, answers[i].status)) {
+        return Error{ErrorCode::kPermissionDenied,
+                     fmt::format("cannot use the coordinator at {}: {}", address, *refusal)};
+      }
+      causes += fmt::format("; {}: {}", address, describe(answers[i].status));
     }
     return Error{ErrorCode::kUnavailable,
                  fmt::format("cannot reach a coordinator{}; check the address and that the cluster "
@@ -182,55 +165,26 @@ class GrpcCoordinators final : public Coordinators {
 
   // Says why, if the failure is one of credentials, which trying again will not mend.
   std::optional<std::string> find_refusal(const std::string& address,
-                                          const grpc::Status& status) const {
-    if (status.error_code() == grpc::PERMISSION_DENIED) return status.error_message();
-    if (status.error_code() != grpc::UNAVAILABLE) return std::nullopt;
-    // Skip the TLS probe where nothing answered. It would find nothing either, and takes time.
-    for (const char* silence : {"refused", "timed out", "Timeout", "No route", "DNS"}) {
-      if (status.error_message().find(silence) != std::string::npos) return std::nullopt;
-    }
+                                          const RpcStatus& status) const {
+    if (status.code == RpcCode::kPermissionDenied) return status.message;
+    if (!status.handshake_failed) return std::nullopt;
+    const SlowForkGuard guard;
     return find_tls_problem(address, credentials_);
   }
 
-  void start(std::vector<StatusCall>& round, grpc::CompletionQueue& queue, Duration timeout) {
-    const std::lock_guard lock(mutex_);
-    for (size_t i = 0; i < round.size(); ++i) {
-      if (stubs_[i] == nullptr)
-        stubs_[i] = v1::Admin::NewStub(make_channel(addresses_[i], credentials_));
-      StatusCall& call = round[i];
-      call.stub = stubs_[i];
-      call.context.set_deadline(after(timeout));
-      call.rpc = call.stub->AsyncGetStatus(&call.context, {}, &queue);
-      call.rpc->Finish(&call.answer, &call.status, &call);
-    }
-    rounds_.insert(&round);
-    if (cancelled_) cancel_all(round);
+  Result<void> change_node(std::string_view method, uint32_t node, Duration timeout) {
+    v1::NodeRequest request;
+    request.set_node(node);
+    v1::NodeReply reply;
+    return ask_leader(method, request, reply, timeout);
   }
 
-  // Waits until every call has ended, and returns the one with the best answer; null if none.
-  static const StatusCall* collect(std::vector<StatusCall>& round, grpc::CompletionQueue& queue) {
-    const StatusCall* best = nullptr;
-    gpr_timespec until = gpr_inf_future(GPR_CLOCK_MONOTONIC);
-    void* tag = nullptr;
-    bool ok = false;
-    queue.Shutdown();
-    while (queue.AsyncNext(&tag, &ok, until) == grpc::CompletionQueue::GOT_EVENT) {
-      const auto* const call = static_cast<const StatusCall*>(tag);
-      if (!call->status.ok()) continue;
-      best = call;
-      if (best->answer.leader()) break;
-      until = after(kLeaderGrace);
-    }
-    cancel_all(round);
-    while (queue.Next(&tag, &ok)) {
-    }
-    return best;
-  }
-
-  Result<void> ask_leader(NodeMethod method, uint32_t node, Duration timeout) {
+  // Calls a method of tactus.v1.Admin, and tries again while no leader is there to answer.
+  Result<void> ask_leader(std::string_view method, const Message& request, Message& reply,
+                          Duration timeout) {
     const Instant deadline = host_clock().now() + std::min(timeout, kLongestWait);
     while (true) {
-      Result<void> done = ask_leader_once(method, node, deadline);
+      Result<void> done = ask_leader_once(method, request, reply, deadline);
       if (done.ok() || done.error().code != ErrorCode::kUnavailable ||
           host_clock().now() + 2 * kPauseBetweenTries >= deadline) {
         return done;
@@ -239,36 +193,18 @@ class GrpcCoordinators final : public Coordinators {
     }
   }
 
-  Result<void> ask_leader_once(NodeMethod method, uint32_t node, Instant deadline) {
+  Result<void> ask_leader_once(std::string_view method, const Message& request, Message& reply,
+                               Instant deadline) {
     TACTUS_TRY_ASSIGN(const Answer leader, ask_all(deadline - host_clock().now()));
-    grpc::ClientContext context;
-    context.set_deadline(after(deadline - host_clock().now()));
-    v1::NodeRequest request;
-    request.set_node(node);
-    v1::NodeReply reply;
-    const grpc::Status status = (*leader.from.*method)(&context, request, &reply);
-    switch (status.error_code()) {
-      case grpc::OK:
-        return {};
-      case grpc::UNAVAILABLE:
-        return Error{ErrorCode::kUnavailable, status.error_message()};
-      case grpc::DEADLINE_EXCEEDED:
-        return Error{ErrorCode::kUnknownOutcome,
-                     "the coordinator did not answer in time; the status shows whether it acted"};
-      case grpc::PERMISSION_DENIED:
-      case grpc::UNAUTHENTICATED:
-        return Error{ErrorCode::kPermissionDenied, status.error_message()};
-      default:
-        return Error{ErrorCode::kInvalidArgument, status.error_message()};
-    }
+    const UnaryAnswer answer = calls_.ask(leader.from, path_of(method), request.SerializeAsString(),
+                                          deadline - host_clock().now());
+    if (!answer.status.ok()) return to_error(answer.status);
+    if (reply.ParseFromString(answer.reply)) return {};
+    return Error{ErrorCode::kCorrupt, "the coordinator's answer is malformed"};
   }
 
-  const std::vector<std::string> addresses_;
   const Credentials credentials_;
-  std::mutex mutex_;
-  std::vector<std::shared_ptr<v1::Admin::Stub>> stubs_;
-  std::set<std::vector<StatusCall>*> rounds_;
-  bool cancelled_ = false;
+  UnaryCalls calls_;
 };
 
 }  // namespace

@@ -1,147 +1,141 @@
 #include "client/rpc/node_streams.h"
 
-#include <grpcpp/alarm.h>
-#include <grpcpp/channel.h>
-#include <grpcpp/generic/generic_stub.h>
-
+#include <deque>
 #include <mutex>
+#include <vector>
 
-#include "common/rpc/rpc.h"
+#include "client/rpc/grpc_connection.h"
+#include "client/rpc/waker.h"
 
 namespace tactus {
 namespace {
 
-constexpr const char* kMethod = "/tactus.v1.Database/RunBatches";
+using Kind = StreamEvent::Kind;
 
-class GrpcStream;
+constexpr std::string_view kMethod = "/tactus.v1.Database/RunBatches";
 
-// A tag on the completion queue. It keeps its stream alive while gRPC has it.
-struct Operation {
-  StreamEvent::Kind kind;
-  std::shared_ptr<GrpcStream> stream;
+struct OwnedEvent {
+  Kind kind{};
+  std::shared_ptr<NodeStream> stream;
+  std::string bytes;
 };
 
 class GrpcStream final : public NodeStream, public std::enable_shared_from_this<GrpcStream> {
  public:
-  GrpcStream(const std::string& address, const Credentials& credentials,
-             grpc::CompletionQueue& queue)
-      : stream_(grpc::GenericStub(make_channel(address, credentials))
-                    .PrepareCall(&context_, kMethod, &queue)) {}
-
-  void start() { stream_->StartCall(begin(open_)); }
-  void read() { stream_->Read(&incoming_, begin(read_)); }
-  void finish() { stream_->Finish(&status_, begin(finish_)); }
+  GrpcStream(const std::string& address, const TlsContext& tls, Waker& waker)
+      : waker_(waker), connection_(std::make_unique<GrpcConnection>(address, tls)) {
+    connection_->start(kMethod);
+  }
 
   void write(std::string_view batch) override {
-    const grpc::Slice slice(batch.data(), batch.size());
-    stream_->Write(grpc::ByteBuffer(&slice, 1), begin(write_));
-  }
-
-  void cancel() override { context_.TryCancel(); }
-
-  grpc::Slice take_message() {
-    grpc::Slice message;
-    if (!incoming_.TrySingleSlice(&message).ok() && !incoming_.DumpToSingleSlice(&message).ok()) {
-      cancel();
+    {
+      const std::lock_guard lock(mutex_);
+      if (connection_ == nullptr) return;
+      connection_->write(batch);
+      writing_ = true;
     }
-    incoming_.Clear();
-    return message;
+    waker_.wake();
   }
 
-  std::string why_closed() const {
-    return status_.ok() ? "it ended the stream" : status_.error_message();
+  void probe() override {
+    const std::lock_guard lock(mutex_);
+    if (connection_ != nullptr) connection_->probe();
+  }
+
+  uint64_t signs_of_life() override {
+    const std::lock_guard lock(mutex_);
+    return connection_ != nullptr ? connection_->signs_of_life() : 0;
+  }
+
+  void cancel() override {
+    const std::lock_guard lock(mutex_);
+    connection_.reset();
+  }
+
+  // Returns what to wait for, and lowers `due` to when the stream needs a turn in any case.
+  pollfd prepare(Instant& due) {
+    const std::lock_guard lock(mutex_);
+    due = std::min(due, connection_ != nullptr ? connection_->due() : Instant{});
+    return connection_ != nullptr ? connection_->to_poll() : pollfd{-1, 0, 0};
+  }
+
+  // Returns false once the stream has closed.
+  bool advance(short ready, std::deque<OwnedEvent>& events) {
+    const auto report = [&](Kind kind, std::string bytes = {}) {
+      events.push_back({kind, shared_from_this(), std::move(bytes)});
+    };
+    const std::lock_guard lock(mutex_);
+    if (connection_ == nullptr) {
+      report(Kind::kClosed, "it was cancelled");
+      return false;
+    }
+    connection_->advance(ready);
+    while (std::optional<std::string> batch = connection_->take_message()) {
+      report(Kind::kReceived, *std::move(batch));
+    }
+    if (const std::optional<RpcStatus>& status = connection_->status()) {
+      report(Kind::kClosed, status->ok() ? "it ended the stream" : status->message);
+      connection_.reset();
+      return false;
+    }
+    if (connection_->is_open() && !std::exchange(opened_, true)) report(Kind::kOpened);
+    if (!connection_->is_writing() && std::exchange(writing_, false)) report(Kind::kWritten);
+    return true;
   }
 
  private:
-  Operation* begin(Operation& operation) {
-    operation.stream = shared_from_this();
-    return &operation;
-  }
-
-  grpc::ClientContext context_;
-  std::unique_ptr<grpc::GenericClientAsyncReaderWriter> stream_;
-  grpc::ByteBuffer incoming_;
-  grpc::Status status_;
-  Operation open_{StreamEvent::Kind::kOpened};
-  Operation write_{StreamEvent::Kind::kWritten};
-  Operation read_{StreamEvent::Kind::kReceived};
-  Operation finish_{StreamEvent::Kind::kClosed};
+  Waker& waker_;
+  std::mutex mutex_;
+  std::unique_ptr<GrpcConnection> connection_;  // Null once it has ended.
+  bool opened_ = false;
+  bool writing_ = false;
 };
 
 class GrpcStreams final : public NodeStreams {
  public:
-  explicit GrpcStreams(Credentials credentials) : credentials_(std::move(credentials)) {}
-
-  ~GrpcStreams() override {
-    // No operation may start after Shutdown(), so the remaining completions are only discarded.
-    queue_.Shutdown();
-    void* tag = nullptr;
-    for (bool ok = false; queue_.Next(&tag, &ok);) {
-      if (tag != &alarm_) std::exchange(static_cast<Operation*>(tag)->stream, nullptr);
-    }
-  }
+  explicit GrpcStreams(const Credentials& credentials) : tls_(credentials) {}
 
   std::shared_ptr<NodeStream> open(const std::string& address) override {
-    auto stream = std::make_shared<GrpcStream>(address, credentials_, queue_);
-    stream->start();
-    return stream;
+    return streams_.emplace_back(std::make_shared<GrpcStream>(address, tls_, waker_));
   }
 
   std::optional<StreamEvent> wait(std::optional<Duration> timeout) override {
-    const gpr_timespec until =
-        timeout ? gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
-                               gpr_time_from_nanos(timeout->count(), GPR_TIMESPAN))
-                : gpr_inf_future(GPR_CLOCK_MONOTONIC);
-    void* tag = nullptr;
-    bool ok = false;
-    if (queue_.AsyncNext(&tag, &ok, until) != grpc::CompletionQueue::GOT_EVENT) return std::nullopt;
-    if (tag != &alarm_) return complete(*static_cast<Operation*>(tag), ok);
-    const std::lock_guard lock(alarm_mutex_);
-    alarm_is_set_ = false;
-    return std::nullopt;
+    if (events_.empty()) gather(timeout.value_or(Duration::max()));
+    if (events_.empty()) return std::nullopt;
+    OwnedEvent event = std::move(events_.front());
+    events_.pop_front();
+    bytes_.swap(event.bytes);
+    return StreamEvent{event.kind, std::move(event.stream), bytes_};
   }
 
-  void wake() override {
-    const std::lock_guard lock(alarm_mutex_);
-    if (std::exchange(alarm_is_set_, true)) return;
-    alarm_.Set(&queue_, gpr_inf_past(GPR_CLOCK_MONOTONIC), &alarm_);
-  }
+  void wake() override { waker_.wake(); }
 
  private:
-  std::optional<StreamEvent> complete(Operation& operation, bool ok) {
-    const std::shared_ptr<GrpcStream> stream = std::move(operation.stream);
-    StreamEvent event{operation.kind, stream};
-    if (event.kind == StreamEvent::Kind::kClosed) {
-      event.bytes = reason_ = stream->why_closed();
-      return event;
+  void gather(Duration timeout) {
+    std::string().swap(bytes_);
+    Instant due = kNever;
+    watched_.clear();
+    for (const auto& stream : streams_) watched_.push_back(stream->prepare(due));
+    if (due != kNever) timeout = std::min(timeout, due - host_clock().now());
+    waker_.sleep(watched_, timeout);
+    for (size_t i = 0; i < streams_.size(); ++i) {
+      if (!streams_[i]->advance(watched_[i].revents, events_)) streams_[i].reset();
     }
-    if (!ok) {
-      // A failed write needs no handling: the pending read fails too, after it has delivered the
-      // replies that had arrived, and the stream is finished then.
-      if (event.kind != StreamEvent::Kind::kWritten) stream->finish();
-      return std::nullopt;
-    }
-    if (event.kind == StreamEvent::Kind::kReceived) {
-      message_ = stream->take_message();
-      event.bytes = {reinterpret_cast<const char*>(message_.begin()), message_.size()};
-    }
-    if (event.kind != StreamEvent::Kind::kWritten) stream->read();
-    return event;
+    std::erase(streams_, nullptr);
   }
 
-  const Credentials credentials_;
-  grpc::CompletionQueue queue_;
-  grpc::Slice message_;
-  std::string reason_;
-  std::mutex alarm_mutex_;
-  grpc::Alarm alarm_;
-  bool alarm_is_set_ = false;
+  const TlsContext tls_;
+  Waker waker_;
+  std::vector<std::shared_ptr<GrpcStream>> streams_;
+  std::vector<pollfd> watched_;  // For each of `streams_`.
+  std::deque<OwnedEvent> events_;
+  std::string bytes_;  // Of the last event.
 };
 
 }  // namespace
 
-std::unique_ptr<NodeStreams> NodeStreams::create(Credentials credentials) {
-  return std::make_unique<GrpcStreams>(std::move(credentials));
+std::unique_ptr<NodeStreams> NodeStreams::create(const Credentials& credentials) {
+  return std::make_unique<GrpcStreams>(credentials);
 }
 
 }  // namespace tactus

@@ -19,11 +19,20 @@ class NodeStream {
   // kWritten event of the previous batch.
   virtual void write(std::string_view batch) = 0;
 
+  // The rest are for the thread that calls NodeStreams::wait().
+
+  // Asks for a sign of life, which the node gives however long its calls take.
+  virtual void probe() = 0;
+
+  // Changes whenever the connection has shown that it works.
+  virtual uint64_t signs_of_life() = 0;
+
   // Ends the stream. A kClosed event follows.
   virtual void cancel() = 0;
 };
 
 struct StreamEvent {
+  // kOpened means that the node has answered on the stream's connection.
   enum class Kind { kOpened, kWritten, kReceived, kClosed };
 
   Kind kind;
@@ -33,9 +42,9 @@ struct StreamEvent {
 
 class NodeStreams {
  public:
-  static std::unique_ptr<NodeStreams> create(Credentials credentials = {});
+  static std::unique_ptr<NodeStreams> create(const Credentials& credentials = {});
 
-  // Every stream must have closed or been cancelled before this object is destroyed.
+  // No stream may be used after this object is destroyed.
   virtual ~NodeStreams() = default;
 
   // Only one thread may call open() and wait(). Each stream has a connection of its own.

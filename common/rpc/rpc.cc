@@ -9,16 +9,10 @@
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
 #include <grpcpp/server_context.h>
-#include <netdb.h>
-#include <sys/socket.h>
-#include <unistd.h>
-
-#include <atomic>
-#include <cerrno>
 #include <mutex>
-#include <system_error>
 
-#include "common/clock.h"
+#include "common/log.h"
+#include "common/rpc/listener.h"
 
 namespace tactus {
 namespace {
@@ -29,22 +23,8 @@ constexpr int kResolveAgainMs = 1000;
 constexpr Duration kLogWindow = std::chrono::seconds(10);
 constexpr int kErrorsPerLogWindow = 3;
 
-Error cannot_listen(const std::string& address, std::string_view cause) {
-  return {ErrorCode::kIo, fmt::format("cannot listen on {}: {}", quote(address), cause)};
-}
-
-// The errno of binding to `candidate`, or zero.
-int try_bind(const addrinfo& candidate) {
-  const int fd = socket(candidate.ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-  if (fd < 0) return errno;
-  const int on = 1;
-  setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  const int failure = bind(fd, candidate.ai_addr, candidate.ai_addrlen) == 0 ? 0 : errno;
-  close(fd);
-  return failure;
-}
-
-std::atomic<LogLevel> grpc_error_level = LogLevel::kWarning;
+constexpr int kHandshakeTimeoutMs = 15'000;
+constexpr int kCallersPingGapMs = 500;  // The least between two keepalive pings of a caller.
 
 // Limits the rate of gRPC's errors in the log: a peer with the wrong credentials fails a handshake
 // many times a second.
@@ -62,7 +42,7 @@ bool may_log_error() {
 
 void log_for_grpc(gpr_log_func_args* entry) {
   const bool shown = entry->severity == GPR_LOG_SEVERITY_ERROR && may_log_error();
-  log_line(shown ? grpc_error_level.load() : LogLevel::kDebug, "gRPC: {}",
+  log_line(shown ? LogLevel::kWarning : LogLevel::kDebug, "gRPC: {}",
            fmt::make_format_args(entry->message));
 }
 
@@ -80,38 +60,35 @@ std::shared_ptr<grpc::ServerCredentials> for_server(const Credentials& credentia
   return grpc::SslServerCredentials(options);
 }
 
+using Acceptor = grpc::experimental::ExternalConnectionAcceptor;
+
+// gRPC's own listener takes connections until no descriptor is left, and then never accepts again.
+class GuardedServer final : public RpcServer {
+ public:
+  GuardedServer(std::unique_ptr<grpc::Server> server, std::unique_ptr<Acceptor> acceptor,
+                std::unique_ptr<Listener> listener)
+      : server_(std::move(server)), acceptor_(std::move(acceptor)), listener_(std::move(listener)) {
+    listener_->start([this](int socket) {
+      Acceptor::NewConnectionParameters connection;
+      connection.fd = socket;
+      acceptor_->HandleNewConnection(&connection);
+      return true;
+    });
+  }
+
+  void shut_down(Duration grace) override {
+    listener_.reset();
+    server_->Shutdown(gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                                   gpr_time_from_nanos(grace.count(), GPR_TIMESPAN)));
+  }
+
+ private:
+  const std::unique_ptr<grpc::Server> server_;
+  const std::unique_ptr<Acceptor> acceptor_;
+  std::unique_ptr<Listener> listener_;
+};
+
 }  // namespace
-
-// Tries each of the name's addresses itself. gRPC gives no cause when it cannot listen, and it
-// succeeds if it gets one of the addresses even though another process has the others.
-Result<void> check_port(const std::string& address) {
-  const size_t colon = address.rfind(':');
-  if (colon == std::string::npos) return cannot_listen(address, "write it as HOST:PORT");
-  std::string host = address.substr(0, colon);
-  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
-
-  const addrinfo hints{.ai_flags = AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (const int code = getaddrinfo(host.c_str(), &address[colon + 1], &hints, &found); code != 0) {
-    return cannot_listen(address, fmt::format("{}; check the address", gai_strerror(code)));
-  }
-  const std::unique_ptr<addrinfo, decltype(&freeaddrinfo)> owner(found, freeaddrinfo);
-
-  bool usable = false;
-  int failure = 0;
-  for (const addrinfo* candidate = found; candidate != nullptr; candidate = candidate->ai_next) {
-    failure = try_bind(*candidate);
-    if (failure == EADDRINUSE) {
-      return cannot_listen(address,
-                           "the port is in use; stop the process that has it or choose another");
-    }
-    usable = usable || failure == 0;
-  }
-  if (usable) return {};
-  return cannot_listen(address, fmt::format("{}; choose an address of this host and a port that "
-                                            "this user may open",
-                                            std::generic_category().message(failure)));
-}
 
 std::shared_ptr<grpc::Channel> make_channel(const std::string& address,
                                             const Credentials& credentials) {
@@ -129,20 +106,33 @@ std::shared_ptr<grpc::Channel> make_channel(const std::string& address,
   return grpc::CreateCustomChannel("dns:///" + address, for_channel(credentials), arguments);
 }
 
-Result<std::unique_ptr<grpc::Server>> start_server(grpc::ServerBuilder& builder,
-                                                   const std::string& address,
-                                                   const Credentials& credentials,
-                                                   int* bound_port) {
-  TACTUS_TRY(check_port(address));
-  adopt_grpc_log(LogLevel::kWarning);
+Result<std::unique_ptr<RpcServer>> start_server(grpc::ServerBuilder& builder,
+                                                const std::string& address,
+                                                const Credentials& credentials, int* bound_port,
+                                                std::chrono::milliseconds keepalive) {
+  TACTUS_TRY_ASSIGN(std::unique_ptr<Listener> listener, Listener::bind(address, PortKind::kRpc));
+  if (bound_port != nullptr) *bound_port = listener->port();
+  gpr_set_log_function(log_for_grpc);
   // Debian's Abseil otherwise records the order of every lock that gRPC takes, in one global graph.
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
-  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   builder.SetMaxReceiveMessageSize(kMaxRpcBytes);
-  builder.AddListeningPort(address, for_server(credentials), bound_port);
+  builder.AddChannelArgument(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, kHandshakeTimeoutMs);
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, static_cast<int>(keepalive.count()));
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS,
+                             static_cast<int>(2 * keepalive.count()));
+  builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS,
+                             kCallersPingGapMs);
+  std::unique_ptr<Acceptor> acceptor = builder.experimental().AddExternalConnectionAcceptor(
+      grpc::ServerBuilder::experimental_type::ExternalConnectionType::FROM_FD,
+      for_server(credentials));
   std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
-  if (server == nullptr) return cannot_listen(address, "gRPC refused it; see the log above");
-  return server;
+  if (server == nullptr) {
+    return Error{ErrorCode::kIo, fmt::format("cannot serve on {}: gRPC refused; see the log above",
+                                             quote(address))};
+  }
+  return std::make_unique<GuardedServer>(std::move(server), std::move(acceptor),
+                                         std::move(listener));
 }
 
 Result<Privilege> admit_caller(const Gatekeeper& gatekeeper, const grpc::ServerContext& context,
@@ -159,11 +149,6 @@ Result<Privilege> admit_caller(const Gatekeeper& gatekeeper, const grpc::ServerC
   return Error{ErrorCode::kPermissionDenied,
                fmt::format("this needs {} credentials, and these are {}", name_of(needed),
                            name_of(privilege))};
-}
-
-void adopt_grpc_log(LogLevel level) {
-  grpc_error_level = level;
-  gpr_set_log_function(log_for_grpc);
 }
 
 }  // namespace tactus

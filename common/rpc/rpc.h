@@ -1,16 +1,15 @@
-// The one place that makes gRPC channels and listening ports, so that all behave alike.
+// The one place that makes the daemons' gRPC channels and servers, so that all behave alike.
 #pragma once
 
 #include <memory>
 #include <string>
 
-#include "common/log.h"
+#include "common/clock.h"
 #include "common/rpc/gatekeeper.h"
 #include "tactus/result.h"
 
 namespace grpc {
 class Channel;
-class Server;
 class ServerBuilder;
 class ServerContext;
 }  // namespace grpc
@@ -25,24 +24,26 @@ inline constexpr int kMaxRpcBytes = 64 << 20;
 std::shared_ptr<grpc::Channel> make_channel(const std::string& address,
                                             const Credentials& credentials = {});
 
+// A gRPC server behind a Listener.
+class RpcServer {
+ public:
+  virtual ~RpcServer() = default;
+
+  // Closes the port, and cancels the calls that have not ended after `grace`.
+  virtual void shut_down(Duration grace) = 0;
+};
+
 // Starts the services and queues of `builder` on HOST:PORT. A port in use is an error. Port 0 picks
 // a free one, which is stored in `bound_port`. With credentials, it takes only callers that have a
-// certificate from their authorities.
-Result<std::unique_ptr<grpc::Server>> start_server(grpc::ServerBuilder& builder,
-                                                   const std::string& address,
-                                                   const Credentials& credentials,
-                                                   int* bound_port = nullptr);
-
-// Fails, with the cause and the remedy, if a server could not listen on HOST:PORT.
-Result<void> check_port(const std::string& address);
+// certificate from their authorities. A caller that has been silent for `keepalive` is pinged, and
+// loses its connection unless it answers within twice that. (An idle client of gRPC's own library
+// looks at its connections only every 5 s.) From now on, gRPC's log goes through common/log.h.
+Result<std::unique_ptr<RpcServer>> start_server(
+    grpc::ServerBuilder& builder, const std::string& address, const Credentials& credentials,
+    int* bound_port = nullptr, std::chrono::milliseconds keepalive = std::chrono::seconds(5));
 
 // What the caller of an RPC may do. Fails with kPermissionDenied if that is less than `needed`.
 Result<Privilege> admit_caller(const Gatekeeper& gatekeeper, const grpc::ServerContext& context,
                                Privilege needed = Privilege::kReadOnly);
-
-// Sends gRPC's log through common/log.h from now on. A few of its errors in any ten seconds are
-// logged at `level`, and all else as debug. The effect is process-wide, so only programs call this,
-// never the client library.
-void adopt_grpc_log(LogLevel level);
 
 }  // namespace tactus

@@ -11,6 +11,7 @@
 #include "common/config/flags.h"
 #include "common/config/load.h"
 #include "common/heap.h"
+#include "common/open_files.h"
 #include "server/coordinator/coordinator.h"
 #include "server/coordinator/metadata/etcd_metadata.h"
 #include "server/coordinator/metadata/rocks_metadata.h"
@@ -114,6 +115,7 @@ int coordinator_main(int argc, const char* const* argv) {
   }
   set_log_level(settings->cluster.log_level);
   tune_heap(1);
+  raise_file_limit();
   umask(S_IRWXG | S_IRWXO);
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);

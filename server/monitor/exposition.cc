@@ -7,6 +7,7 @@
 #include <limits>
 
 #include "common/heap.h"
+#include "common/rpc/listener.h"
 
 namespace tactus {
 namespace {
@@ -31,6 +32,12 @@ void add_process(Exposition& out, std::time_t started) {
   out.counter("process_cpu_seconds_total", "User and system CPU time.",
               static_cast<double>(std::clock()) / CLOCKS_PER_SEC);
   out.gauge("process_start_time_seconds", "When the daemon started, in Unix time.", started);
+  out.gauge("process_open_fds", "Open files.", count_open_files());
+  out.gauge("process_max_fds", "The limit on open files.", FileBudget::current().limit);
+  for (const auto& [kind, port] : {std::pair{PortKind::kRpc, "grpc"}, {PortKind::kHttp, "http"}}) {
+    out.counter("tactus_connections_refused_total", "Connections closed for being too many.",
+                refused_connections(kind), {{"port", port}});
+  }
 }
 
 }  // namespace

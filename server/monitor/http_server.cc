@@ -1,79 +1,89 @@
 #include "server/monitor/http_server.h"
 
 #include <httplib.h>
-#include <pthread.h>
 
 #include "common/config/units.h"
+#include "common/rpc/listener.h"
 #include "common/rpc/openssl.h"
-#include "common/rpc/rpc.h"
+#include "server/monitor/http_connection.h"
 
 namespace tactus {
 namespace {
 
 constexpr size_t kThreads = 8;
-// How long a silent client can hold a thread, and so delay shutting down.
-constexpr time_t kTimeoutSeconds = 2;
+constexpr size_t kMostConnections = 128;  // Those that have a thread, and those that wait for one.
+// How long a caller has from its first byte, its wait for a thread included.
+constexpr Duration kConnectionLife = std::chrono::seconds(5);
 constexpr const char* kPlainText = "text/plain; charset=utf-8";
 
-std::unique_ptr<httplib::Server> make_server(const Credentials& credentials) {
-  if (credentials.empty()) return std::make_unique<httplib::Server>();
-  return std::make_unique<httplib::SSLServer>([&](SSL_CTX& context) {
-    SSL_CTX_set_verify(&context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
-    // TLS sessions are not resumed, so that every connection presents its certificate.
-    SSL_CTX_set_session_cache_mode(&context, SSL_SESS_CACHE_OFF);
-    SSL_CTX_set_options(&context, SSL_OP_NO_TICKET);
-    SSL_CTX_set_num_tickets(&context, 0);
-    return openssl::use_credentials(context, credentials);
-  });
+using TlsContext = openssl::Owned<SSL_CTX, SSL_CTX_free>;
+
+Result<TlsContext> make_tls_context(const Credentials& credentials) {
+  if (credentials.empty()) return TlsContext();
+  TlsContext context(SSL_CTX_new(TLS_server_method()));
+  if (context == nullptr || !openssl::use_credentials(*context, credentials)) {
+    return Error{ErrorCode::kIo, "cannot serve HTTPS: " + openssl::last_failure()};
+  }
+  SSL_CTX_set_verify(context.get(), SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
+  // TLS sessions are not resumed, so that every connection presents its certificate.
+  SSL_CTX_set_session_cache_mode(context.get(), SSL_SESS_CACHE_OFF);
+  SSL_CTX_set_options(context.get(), SSL_OP_NO_TICKET);
+  SSL_CTX_set_num_tickets(context.get(), 0);
+  return context;
 }
 
-class HttplibServer final : public HttpServer {
+// cpp-httplib parses each request and writes its response. Its own listener is not used, because
+// that keeps any number of connections.
+class HttplibServer final : public HttpServer, private httplib::Server {
  public:
-  HttplibServer(Address address, const Gatekeeper& gatekeeper, std::vector<HttpResource> resources)
+  HttplibServer(Address address, const Gatekeeper& gatekeeper, std::vector<HttpResource> resources,
+                TlsContext tls, std::unique_ptr<Listener> listener)
       : address_(std::move(address)),
         gatekeeper_(gatekeeper),
         resources_(std::move(resources)),
-        server_(make_server(gatekeeper.credentials())) {
-    server_->new_task_queue = [] { return new httplib::ThreadPool(kThreads); };
-    server_->set_keep_alive_max_count(1);  // A connection that is kept would hold its thread.
-    server_->set_keep_alive_timeout(kTimeoutSeconds);
-    server_->set_read_timeout(kTimeoutSeconds);
-    server_->set_write_timeout(kTimeoutSeconds);
-    // The library's default, SO_REUSEPORT, would let two daemons share the port unawares.
-    server_->set_socket_options([](int socket) {
-      const int on = 1;
-      setsockopt(socket, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-    });
-    server_->set_default_headers(
+        tls_(std::move(tls)),
+        listener_(std::move(listener)) {
+    set_default_headers(
         {{"Cache-Control", "no-store"},
          {"Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'"},
          {"X-Content-Type-Options", "nosniff"}});
     // Requests are answered before routing, so that no request's body is ever read.
-    server_->set_pre_routing_handler([this](const auto& request, auto& response) {
+    set_pre_routing_handler([this](const auto& request, auto& response) {
       answer(request, response);
-      return httplib::Server::HandlerResponse::Handled;
+      return HandlerResponse::Handled;
     });
+    listener_->start([this](int socket) { return enqueue(socket); });
   }
 
   ~HttplibServer() override {
-    if (!thread_.joinable()) return;
-    // stop() does nothing until the thread has begun to accept.
-    while (!server_->is_running() && !ended_) std::this_thread::yield();
-    server_->stop();
-    thread_.join();
+    listener_.reset();
+    stopping_ = true;
+    threads_.shutdown();
   }
 
-  bool listen() {
-    if (!server_->is_valid() || !server_->bind_to_port(address_.host, address_.port)) return false;
-    thread_ = std::thread([this] {
-      pthread_setname_np(pthread_self(), "http");
-      if (!server_->listen_after_bind()) log_error("the HTTP port has stopped taking connections");
-      ended_ = true;
+ private:
+  bool enqueue(int socket) {
+    if (connections_ == kMostConnections) {
+      close(socket);
+      return false;
+    }
+    ++connections_;
+    threads_.enqueue([this, socket, deadline = host_clock().now() + kConnectionLife] {
+      serve(FileDescriptor(socket), deadline);
+      --connections_;
     });
     return true;
   }
 
- private:
+  // One request: a connection that is kept would hold its thread.
+  void serve(FileDescriptor socket, Instant deadline) {
+    HttpConnection connection(std::move(socket), tls_.get(), deadline, stopping_);
+    if (stopping_ || !connection.shake_hands()) return;
+    bool closed = false;
+    process_request(connection, /*close_connection=*/true, closed,
+                    [&](httplib::Request& request) { request.ssl = connection.tls(); });
+  }
+
   // Guards against DNS rebinding, in which a web page points its own host name at loopback and so
   // reads this port through a browser.
   bool is_own_name(const std::string& host_header) const {
@@ -119,9 +129,11 @@ class HttplibServer final : public HttpServer {
   const Address address_;
   const Gatekeeper gatekeeper_;
   const std::vector<HttpResource> resources_;
-  const std::unique_ptr<httplib::Server> server_;
-  std::atomic<bool> ended_ = false;
-  std::thread thread_;
+  const TlsContext tls_;
+  std::atomic<bool> stopping_ = false;
+  std::atomic<size_t> connections_ = 0;
+  httplib::ThreadPool threads_{kThreads};
+  std::unique_ptr<Listener> listener_;
 };
 
 }  // namespace
@@ -130,12 +142,11 @@ Result<std::unique_ptr<HttpServer>> HttpServer::start(const std::string& address
                                                       const Gatekeeper& gatekeeper,
                                                       std::vector<HttpResource> resources) {
   if (address.empty()) return std::unique_ptr<HttpServer>();
-  TACTUS_TRY(check_port(address));
+  TACTUS_TRY_ASSIGN(std::unique_ptr<Listener> listener, Listener::bind(address, PortKind::kHttp));
   TACTUS_TRY_ASSIGN(Address parsed, parse_address(address));
-  auto server =
-      std::make_unique<HttplibServer>(std::move(parsed), gatekeeper, std::move(resources));
-  if (server->listen()) return std::unique_ptr<HttpServer>(std::move(server));
-  return Error{ErrorCode::kIo, fmt::format("cannot serve HTTP on {}", quote(address))};
+  TACTUS_TRY_ASSIGN(TlsContext tls, make_tls_context(gatekeeper.credentials()));
+  return std::make_unique<HttplibServer>(std::move(parsed), gatekeeper, std::move(resources),
+                                         std::move(tls), std::move(listener));
 }
 
 }  // namespace tactus

@@ -13,4 +13,6 @@ target_compile_definitions(client_cluster_test PRIVATE
                            TACTUS_BANK_PLUGIN="$<TARGET_FILE:bank>")
 add_dependencies(client_cluster_test client_test_plugin bank)
 
+tactus_test(client_fork SOURCES fork_test.cc USES tactus_client tactus_test_cluster)
+
 tactus_python_test(client_examples examples_test.py)

@@ -113,7 +113,7 @@ class ScriptedCluster final : public v1::Admin::Service {
     builder.RegisterService(this);
     server_ = must(start_server(builder, "127.0.0.1:0", {}, &port_));
   }
-  ~ScriptedCluster() override { server_->Shutdown(); }
+  ~ScriptedCluster() override { server_->shut_down({}); }
 
   std::string address() const { return "127.0.0.1:" + std::to_string(port_); }
 
@@ -150,7 +150,7 @@ class ScriptedCluster final : public v1::Admin::Service {
   std::mutex mutex_;
   v1::ClusterStatus status_;
   int port_ = 0;
-  std::unique_ptr<grpc::Server> server_;
+  std::unique_ptr<RpcServer> server_;
 };
 
 inline std::future<Reply> start_call(Client& client, const CallOptions& options,

@@ -4,5 +4,6 @@ set_target_properties(fault_load PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_B
 add_dependencies(fault_load sim_workload)
 
 tactus_python_test(faults_under_load test_under_load.py)
+tactus_python_test(faults_connections test_connections.py)
 tactus_python_test(faults_running_out test_running_out.py)
 tactus_python_test(faults_folders test_folders.py)

@@ -32,6 +32,7 @@ class Daemons(Cluster):
         self.all = self.coordinators + self.nodes
         self.network = Namespaces(self.all) if namespaces else Loopback()
         self.address = ",".join(map(self._address_of, self.coordinators))
+        self.client_address = self.address
         self.running: dict[str, subprocess.Popen[bytes]] = {}
         (self.dir / "logs").mkdir()
         self._write_config({"memory_limit": "256MiB", "replicas": min(2, nodes),
@@ -57,15 +58,19 @@ class Daemons(Cluster):
     def converse(self, name: str, command: Command) -> Dialogue:
         """Starts a client."""
         self._dialogues.append(Dialogue(
-            [*self.network.enter(HUB), *command, "--cluster", self.address], self._log_of(name)))
+            [*self.network.enter(HUB), *command, "--cluster", self.client_address],
+            self._log_of(name)))
         return self._dialogues[-1]
+
+    def config_of(self, daemon: str) -> Path:
+        return self.dir / "cluster.toml"
 
     def start(self, *daemons: str, under: Command = ()) -> None:
         for daemon in daemons:
             program = BIN / ("tactus-node" if daemon in self.nodes else "tactus-coordinator")
             self.running[daemon] = spawn(
                 [*under, *self.network.enter(daemon), program, "--config",
-                 self.dir / "cluster.toml", "--id", number_of(daemon)], self._log_of(daemon))
+                 self.config_of(daemon), "--id", number_of(daemon)], self._log_of(daemon))
 
     def stopped(self) -> list[str]:
         return [daemon for daemon in self.all if daemon not in self.running]

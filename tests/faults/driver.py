@@ -11,6 +11,7 @@ from pathlib import Path
 from tests.cluster.cluster import BIN
 from tests.faults.daemons import Daemons
 from tests.faults.faults import Fault, Scene
+from tests.faults.relay import RelayedDaemons
 
 LOAD = BIN.parent / "tests" / "bin" / "fault_load"
 PLUGIN = BIN.parent / "tests" / "plugins" / "sim_workload.so"
@@ -27,6 +28,7 @@ class Shape:
     replication: str = "operations"
     failure_timeout: float = 1.0
     cache: str = "off"
+    relays: bool = False  # Before each daemon's gRPC port; not with namespaces.
 
     def make_cluster(self) -> Daemons:
         settings = {
@@ -38,6 +40,8 @@ class Shape:
             "startup_grace": "30s",
             "checkpoint_log_bytes": "64KiB",
             "plugins": [str(PLUGIN)]}
+        if self.relays:
+            return RelayedDaemons(settings, self.nodes, self.coordinators)
         return Daemons(settings, self.nodes, self.coordinators, self.network == "namespaces")
 
 

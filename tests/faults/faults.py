@@ -16,6 +16,7 @@ from tests.cluster.cluster import Reply, wait_until
 from tests.faults.daemons import Daemons
 from tests.faults.network import Namespaces
 from tests.faults.processes import Dialogue
+from tests.faults.relay import Relay, RelayedDaemons, silence
 
 
 class Scene:
@@ -263,11 +264,39 @@ def isolate_leader_with_node(scene: Scene) -> None:
     partition(scene, [scene.leader(), scene.any_node()], scene.cluster.all, goes_on=False)
 
 
+def silence_connections(scene: Scene, relays: list[Relay]) -> None:
+    """Their callers must hang up by themselves. What was held back then arrives after all."""
+    requests, replies = scene.rng.choice([(True, True), (True, True), (True, False), (False, True)])
+    silent = silence(relays, requests, replies)
+    scene.events["connections silenced"] += len(silent)
+    scene.cluster.wait(lambda: all(each.requests.ended for each in silent), "callers to hang up")
+    scene.expect_commits()
+    for connection in silent:
+        connection.release()
+
+
+def silence_clients(scene: Scene) -> None:
+    cluster = scene.cluster
+    assert isinstance(cluster, RelayedDaemons)
+    nodes = scene.rng.sample(cluster.nodes, scene.rng.randint(1, len(cluster.nodes)))
+    # A connection to a coordinator is replaced only when it is next needed.
+    to_coordinators = silence(cluster.relays[name] for name in cluster.coordinators)
+    silence_connections(scene, [cluster.relays[node] for node in nodes])
+    for connection in to_coordinators:
+        connection.release()
+
+
+def silence_links_to_coordinators(scene: Scene) -> None:
+    assert isinstance(scene.cluster, RelayedDaemons)
+    silence_connections(scene, scene.cluster.links)
+
+
 Fault = Callable[[Scene], None]
 
 CRASHES: list[Fault] = [kill_node, bounce_node, kill_rejoining_node, kill_two_nodes, second_failure,
                         pause_node, stutter, kill_everything]
 COORDINATORS: list[Fault] = [kill_coordinator, pause_coordinator, kill_node_then_leader]
 FOLDERS: list[Fault] = [wipe_folder, stale_folder, damage_log, damage_checkpoint]
+SILENCES: list[Fault] = [silence_clients, silence_links_to_coordinators]  # They need relays.
 PARTITIONS: list[Fault] = [isolate_node, cut_node_from_coordinators, cut_between_nodes,
                            isolate_leader_with_node]

@@ -8,7 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from tests.faults.driver import Shape, run_round
-from tests.faults.faults import COORDINATORS, CRASHES, FOLDERS, PARTITIONS, Fault
+from tests.faults.faults import COORDINATORS, CRASHES, FOLDERS, PARTITIONS, SILENCES, Fault
 from tests.faults.network import Namespaces
 
 PROTOCOLS = ["pt-occ", "lt-occ", "drtm", "2pl", "to"]
@@ -29,10 +29,13 @@ def plan(seed: int, failure_timeout: float, has_namespaces: bool) -> tuple[Shape
                   workers=rng.choice([1, 1, 2]),
                   replication=rng.choice(["operations", "operations", "values"]),
                   failure_timeout=failure_timeout,
-                  cache=cache if protocol in HAVE_A_CACHE else "off")
+                  cache=cache if protocol in HAVE_A_CACHE else "off",
+                  relays=network != "namespaces" and seed % 4 < 3)
     faults = CRASHES + COORDINATORS + FOLDERS
     if shape.network == "namespaces":
         faults += PARTITIONS
+    if shape.relays:
+        faults += SILENCES
     rng.shuffle(faults)
     return shape, faults
 

@@ -27,6 +27,9 @@ class UnderLoad(unittest.TestCase):
     def test_timestamps_outlive_their_node(self):
         run_round(Shape("to", "shm"), [faults.kill_node], seed=7)
 
+    def test_connections_fall_silent(self):
+        run_round(Shape("pt-occ", "shm", relays=True), faults.SILENCES, seed=8)
+
     def test_the_network_fails(self):
         if obstacle := Namespaces.obstacle():
             self.skipTest(obstacle)

@@ -12,6 +12,7 @@ using namespace std::chrono_literals;
 struct ClientNetwork::Batch : CallBatch {
   std::shared_ptr<Stream> stream;
   std::list<Batch>::iterator place;
+  bool lost = false;
 };
 
 // Each direction keeps its order. What the client has written may still reach the node after the
@@ -48,12 +49,16 @@ class ClientNetwork::Stream final : public NodeStream,
     if (kind_ == Streams::kFlaky && random.chance(shape.clients.broken_stream_chance)) {
       // A straggler may arrive after the copy that is sent in its place.
       if (random.chance(0.5)) delay = any_scale(random, 1us, shape.cluster.startup_grace);
-      break_soon();
+      random.chance(kSilentShare) ? fall_silent() : break_soon();
     }
     last_arrival_ = std::max(last_arrival_, world_.now() + delay);
+    batch.lost = drops_calls_;
     world_.after(last_arrival_ - world_.now(), [&batch] { batch.stream->deliver(batch); });
     tell_client(any_scale(random, 100ns, 5us), StreamEvent::Kind::kWritten, {});
   }
+
+  void probe() override { signs_of_life_ += reaches_node() && !drops_replies_ ? 1 : 0; }
+  uint64_t signs_of_life() override { return signs_of_life_; }
 
   void cancel() override { close_after(0ns, "it was cancelled"); }
 
@@ -86,6 +91,14 @@ class ClientNetwork::Stream final : public NodeStream,
   }
 
  private:
+  static constexpr double kSilentShare = 0.2;
+
+  // As behind a relay that has stopped forwarding, one way or both. Nobody is told.
+  void fall_silent() {
+    drops_replies_ = true;
+    drops_calls_ |= world_.random().chance(0.5);
+  }
+
   // Where outcomes expire, the client sometimes notices only at about the time that they do.
   void break_soon() {
     Random& random = world_.random();
@@ -98,7 +111,7 @@ class ClientNetwork::Stream final : public NodeStream,
   }
 
   void deliver(Batch& batch) {
-    if (!reaches_node()) return void(network_.batches_.erase(batch.place));
+    if (batch.lost || !reaches_node()) return void(network_.batches_.erase(batch.place));
     const Instant now = machine_.process.clock->now();
     if (const Result<void> parsed = batch.parse_batch(*this, now); !parsed.ok()) {
       throw Violation("the client wrote a bad batch: " + parsed.error().message);
@@ -132,6 +145,7 @@ class ClientNetwork::Stream final : public NodeStream,
     world_.after(delay, [self = shared_from_this(), kind, bytes = std::move(bytes)] {
       if (self->closed_) return;
       self->closed_ = kind == StreamEvent::Kind::kClosed;
+      if (kind != StreamEvent::Kind::kWritten) ++self->signs_of_life_;
       self->listener_({kind, self, bytes});
     });
   }
@@ -144,6 +158,8 @@ class ClientNetwork::Stream final : public NodeStream,
   uint32_t pid_ = 0;  // Of the process that accepted it.
   Instant last_arrival_{};
   Instant last_return_{};
+  uint64_t signs_of_life_ = 0;
+  bool drops_calls_ = false;
   bool drops_replies_ = false;
   bool closed_ = false;  // The client has been told so.
 };

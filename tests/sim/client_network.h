@@ -16,7 +16,7 @@ namespace tactus::sim {
 
 enum class Streams {
   kReliable,  // They end only with their nodes.
-  kFlaky,     // They also break as the shape says, and calls wait in them until their deadlines.
+  kFlaky,     // They also break or fall silent, and calls wait in them until their deadlines.
 };
 
 // It outlives the cluster's nodes, which answer their calls as they are destroyed. Each callback

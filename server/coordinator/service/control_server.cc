@@ -1,6 +1,5 @@
 #include "server/coordinator/service/control_server.h"
 
-#include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
 #include <grpcpp/server_context.h>
 
@@ -20,7 +19,7 @@ constexpr size_t kMostStreams = 1024;
 
 // Keepalive pings free the connection of a peer whose host has vanished. Nodes are declared dead by
 // heartbeats, which do not depend on this.
-constexpr int kKeepaliveMs = 60'000;
+constexpr std::chrono::seconds kKeepalive{30};
 
 // One node's stream. It is destroyed once its end is reported and no operation is under way.
 struct Stream {
@@ -92,17 +91,17 @@ class GrpcControlServer final : public ControlServer {
       : gatekeeper_(std::move(gatekeeper)), events_(builder.AddCompletionQueue()) {
     builder.RegisterService(&control_);
     builder.RegisterService(&admin_);
-    builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, kKeepaliveMs);
     builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);  // Control messages are small.
   }
 
   ~GrpcControlServer() override {
-    if (server_ != nullptr) server_->Shutdown(gpr_inf_past(GPR_CLOCK_MONOTONIC));
+    if (server_ != nullptr) server_->shut_down(Duration::zero());
     events_.shut_down();
   }
 
   Result<void> start(grpc::ServerBuilder& builder, const std::string& address) {
-    TACTUS_TRY_ASSIGN(server_, start_server(builder, address, gatekeeper_.credentials(), &port_));
+    TACTUS_TRY_ASSIGN(
+        server_, start_server(builder, address, gatekeeper_.credentials(), &port_, kKeepalive));
     await_stream();
     await_call(&Admin::RequestGetStatus, get_status, Privilege::kReadOnly);
     await_call(&Admin::RequestAddNode, add_node, Privilege::kAdmin);
@@ -264,7 +263,7 @@ class GrpcControlServer final : public ControlServer {
   control::Control::AsyncService control_;
   Admin admin_;
   EventQueue events_;
-  std::unique_ptr<grpc::Server> server_;
+  std::unique_ptr<RpcServer> server_;
   int port_ = 0;
 
   std::unique_ptr<Stream> awaited_;

@@ -14,14 +14,13 @@
 #include <vector>
 
 #include "common/log.h"
+#include "common/open_files.h"
 
 namespace tactus {
 namespace {
 
 using std::chrono::milliseconds;
 
-// The most incoming connections that may be waiting to send their hello. One more drops the oldest.
-constexpr size_t kMaxUnidentified = 512;
 constexpr Duration kAcceptPause = milliseconds(100);  // When descriptors have run out.
 
 struct SocketAddress {
@@ -207,7 +206,10 @@ void TcpConnector::accept_connections() {
   const auto is_unidentified = [](const Handshake& each) {
     return !each.dialled && !each.has_received();
   };
-  for (size_t count = 0; count < kMaxUnidentified / 4; ++count) {
+  // So many may be waiting to send their hello, and one more drops the oldest. Only a few are
+  // accepted at a time, so that each is read before it can be the oldest.
+  const size_t most = FileBudget::current().strangers + pending_.size();
+  for (size_t count = 0; count < most / 4; ++count) {
     FileDescriptor socket(accept4(listener_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
     if (!socket) {
       if (errno == EAGAIN || errno == ECONNABORTED) return;
@@ -215,8 +217,7 @@ void TcpConnector::accept_connections() {
       accept_after_ = host_clock().now() + kAcceptPause;
       return;
     }
-    if (static_cast<size_t>(std::ranges::count_if(handshakes_, is_unidentified)) ==
-        kMaxUnidentified) {
+    while (static_cast<size_t>(std::ranges::count_if(handshakes_, is_unidentified)) >= most) {
       handshakes_.erase(std::ranges::find_if(handshakes_, is_unidentified));
     }
     handshakes_.push_back({std::move(socket), host_clock().now() + timeout_});

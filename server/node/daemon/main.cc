@@ -86,6 +86,12 @@ std::vector<std::string> coordinator_addresses(const Settings& settings) {
   return addresses;
 }
 
+// Short enough to replace a silent connection before the coordinator gives the node up.
+Duration link_patience(const ClusterSettings& cluster) {
+  return std::max<Duration>(2 * cluster.heartbeat,
+                            std::min<Duration>(cluster.failure_timeout / 4, 1s));
+}
+
 ArenaOptions arena_options(const ClusterSettings& cluster) {
   ArenaOptions options{.limit_bytes = cluster.memory_limit,
                        .shared = cluster.fabric == FabricKind::kShm,
@@ -157,8 +163,8 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self,
   TACTUS_TRY_ASSIGN(const auto arena, Arena::create(arena_options(cluster)));
   TACTUS_TRY_ASSIGN(const auto fabric,
                     make_fabric(cluster, self, {arena->base(), arena->size(), arena->fd()}));
-  const auto link =
-      make_grpc_coordinator_link(coordinator_addresses(settings), gatekeeper.credentials());
+  const auto link = make_grpc_coordinator_link(coordinator_addresses(settings),
+                                               gatekeeper.credentials(), link_patience(cluster));
 
   std::unique_ptr<NodeService> service;  // Outlives the node, to send its last answers.
   const NodeEnvironment world{

@@ -39,7 +39,10 @@ class CoordinatorLink {
   virtual void wake() = 0;
 };
 
+// After `patience` without a message, it tries a second connection to the same coordinator, and
+// moves to that if it opens. The coordinator never sees the node without one.
 std::unique_ptr<CoordinatorLink> make_grpc_coordinator_link(std::vector<std::string> addresses,
-                                                            const Credentials& credentials);
+                                                            const Credentials& credentials,
+                                                            Duration patience = Duration::max());
 
 }  // namespace tactus

@@ -27,7 +27,7 @@ constexpr int kReviewMs = 100;
 // megabytes.
 constexpr int kLookaheadBytes = 256 << 10;
 // How long a stopping service tries to send its last replies.
-constexpr int kLastRepliesMs = 500;
+constexpr Duration kLastReplies = std::chrono::milliseconds(500);
 
 gpr_timespec after_ms(int milliseconds) {
   return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
@@ -64,7 +64,7 @@ class GrpcService final : public NodeService, private service::Host {
       grpc::Alarm alarm;
       Completion close = [this](bool /*ok*/) { end_exchanges(); };
       alarm.Set(queue.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &close);
-      server_->Shutdown(after_ms(kLastRepliesMs));
+      server_->shut_down(kLastReplies);
       thread_.join();
     }
     queue->Shutdown();
@@ -186,7 +186,7 @@ class GrpcService final : public NodeService, private service::Host {
   MemoryBudget* memory_;  // Null once stopped.
   int port_ = 0;
   service::Health health_;
-  std::unique_ptr<grpc::Server> server_;
+  std::unique_ptr<RpcServer> server_;
   std::thread thread_;
 
   // The queue's thread's own.

@@ -22,6 +22,8 @@ constexpr int kMostFreeAtTop = 4 * kMiB;
 constexpr int kHeapsForOtherThreads = 4;
 
 constexpr uint64_t kGrowthWorthATrim = uint64_t{16} * kMiB;
+constexpr uint64_t kGrowthWorthATrimUnderPressure = uint64_t{2} * kMiB;
+constexpr Duration kIntervalUnderPressure = 50ms;
 constexpr Duration kQuietTime = 1s;
 constexpr Duration kLongestInterval = 5s;
 constexpr int kRestPerTrimTime = 100;  // So trimming takes about a hundredth of the time at most.
@@ -53,6 +55,13 @@ bool TrimSchedule::is_due(Instant now, uint64_t unaccounted, uint64_t work) {
   return unaccounted >= least_unaccounted_ + kGrowthWorthATrim ||
          (awaits_quiet_ && now - last_work_ >= kQuietTime) || now - last_trim_ >= kLongestInterval;
 }
+
+bool TrimSchedule::is_due_under_pressure(Instant now, uint64_t unaccounted) const {
+  return unaccounted >= least_unaccounted_ + kGrowthWorthATrimUnderPressure ||
+         (is_busy(now) && now - last_trim_ >= kIntervalUnderPressure);
+}
+
+bool TrimSchedule::is_busy(Instant now) const { return now - last_work_ < kQuietTime; }
 
 void TrimSchedule::on_trimmed(Instant began, Instant ended, uint64_t unaccounted) {
   last_trim_ = ended;

@@ -23,7 +23,7 @@ void tune_heap(unsigned busy_threads);
 void trim_heap();
 
 // Decides when a trim is worth its cost: soon after memory has appeared that nothing accounts for,
-// or after load has ended, and otherwise now and then.
+// or after load has ended, and otherwise now and then. Under pressure it trims almost at once.
 class TrimSchedule {
  public:
   explicit TrimSchedule(Instant now) : last_trim_(now), last_work_(now) {}
@@ -31,6 +31,12 @@ class TrimSchedule {
   // `unaccounted` is the anonymous memory that no budget explains. `work` is any count that grows
   // under load.
   bool is_due(Instant now, uint64_t unaccounted, uint64_t work);
+
+  // For a process that is close to the most that it may have.
+  bool is_due_under_pressure(Instant now, uint64_t unaccounted) const;
+
+  // Whether `work` has grown lately.
+  bool is_busy(Instant now) const;
 
   void on_trimmed(Instant began, Instant ended, uint64_t unaccounted);
 

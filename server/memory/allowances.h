@@ -25,6 +25,10 @@ constexpr uint64_t epochs(uint64_t limit) { return limit / 32 + 4 * kMiB; }
 // Cached pages and their directories together, however large cache_size is.
 constexpr uint64_t cache(uint64_t limit) { return limit / 32 + 4 * kMiB; }
 
+// Above this much in its heap and its arena together, a node gives all their free memory back at
+// once. It is more than a full node needs at rest, and leaves room below the bound for a burst.
+constexpr uint64_t before_pressure(uint64_t limit) { return limit + limit / 8 + 48 * kMiB; }
+
 // The part of the limit itself that the outcomes of calls may take.
 constexpr uint64_t outcomes(uint64_t limit) { return limit / 16; }
 

@@ -144,6 +144,11 @@ void Arena::trim() {
   release_strays();
 }
 
+void Arena::release_all_empty() {
+  while (release_empty(0, kBytesPerRelease)) {
+  }
+}
+
 void Arena::forget_classes() {
   if (!pinned_) return;
   release_empty(0, size_);

@@ -60,7 +60,6 @@ class Arena {
   uint64_t size() const { return size_; }  // Of the address space.
   int fd() const;                          // Negative unless shared.
   uint64_t limit_bytes() const { return limit_bytes_; }
-  uint64_t headroom_bytes() const { return headroom_bytes_; }
   bool is_pinned() const { return pinned_; }
 
   // Live blocks, and the few that allocators have cached.
@@ -98,6 +97,10 @@ class Arena {
   // stayed empty over several calls, and the pages that were faulted in for growth that has not
   // come.
   void trim();
+
+  // Gives back every empty span at once, for when the process needs their memory for something
+  // else.
+  void release_all_empty();
 
   // On a pinned arena, lets all empty spans serve any class. Nobody, here or on a peer, may still
   // hold the address of a freed block. Does nothing to any other arena.

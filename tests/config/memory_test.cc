@@ -185,6 +185,18 @@ TEST(Heap, ATrimIsDueAfterGrowthOrLoadButNotAllTheTime) {
   EXPECT_TRUE(schedule.is_due(start + 7s, 40 * kMiB, 3));
 }
 
+TEST(Heap, UnderPressureATrimDoesNotWaitForItsRest) {
+  const Instant start{100s};
+  TrimSchedule schedule(start);
+  schedule.on_trimmed(start, start + 30ms, 40 * kMiB);
+  EXPECT_FALSE(schedule.is_due(start + 40ms, 90 * kMiB, 1));
+  EXPECT_TRUE(schedule.is_due_under_pressure(start + 40ms, 43 * kMiB));
+  EXPECT_FALSE(schedule.is_due_under_pressure(start + 40ms, 41 * kMiB));
+  EXPECT_TRUE(schedule.is_due_under_pressure(start + 90ms, 41 * kMiB));
+  EXPECT_FALSE(schedule.is_due_under_pressure(start + 2s, 41 * kMiB))
+      << "an idle node has no more to give";
+}
+
 TEST(Heap, ATrimGivesBackFreeBlocksAmongLiveOnes) {
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
   GTEST_SKIP() << "a sanitizer has its own heap";

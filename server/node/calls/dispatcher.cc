@@ -180,7 +180,7 @@ void Dispatcher::release(Epoch committed) {
       if (call->own_snapshot == waiters.epoch) {
         put_back(*call);
       } else {
-        reply(*call);
+        replies_.push_back(call);  // await() has charged its result.
       }
     }
     waiters.calls.clear();

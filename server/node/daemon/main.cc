@@ -34,7 +34,6 @@ using namespace std::chrono_literals;
 
 // How long SIGTERM waits for the cluster to take over this node's primaries.
 constexpr Duration kHandOverLimit = 10s;
-constexpr timespec kWatchInterval{.tv_sec = 0, .tv_nsec = 100'000'000};
 
 uint64_t random_word() {
   std::random_device source;
@@ -106,8 +105,8 @@ Result<void> watch(Node& node, NodeService& service, MemoryWatch& memory) {
   const sigset_t signals = stop_signals();
   Instant give_up = kNever;
   while (true) {
-    const int signal = sigtimedwait(&signals, nullptr, &kWatchInterval);
-    memory.look();
+    const timespec interval{.tv_sec = 0, .tv_nsec = memory.look().count()};
+    const int signal = sigtimedwait(&signals, nullptr, &interval);
     if (std::optional<Result<void>> status = node.exit_status()) return *std::move(status);
     service.set_serving(node.serving());
     if (signal == SIGINT || (signal == SIGTERM && give_up != kNever)) return {};
@@ -192,7 +191,7 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self,
            TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);
 
   const ActorThreads threads(node.actors());
-  MemoryWatch memory(node, /*arena_is_shared=*/cluster.fabric == FabricKind::kShm);
+  MemoryWatch memory(node, *arena);
   Result<void> outcome = watch(node, *service, memory);
   service->stop();
   if (const std::optional<uint64_t> peak = memory.peak_data_bytes();

@@ -1,4 +1,8 @@
-// Watches a node's memory from the daemon's main thread, and trims the heap when that is due.
+// Watches a node's memory from the daemon's main thread, and gives free memory back when that is
+// due.
+//
+// The heap and the arena each keep free memory for reuse, and neither can use the other's. So the
+// budgets alone do not bound the process: what one has just freed must go before the other grows.
 #pragma once
 
 #include <optional>
@@ -10,11 +14,12 @@ namespace tactus {
 
 class MemoryWatch {
  public:
-  MemoryWatch(const Node& node, bool arena_is_shared)
-      : node_(node), arena_is_shared_(arena_is_shared), schedule_(host_clock().now()) {}
+  MemoryWatch(const Node& node, Arena& arena)
+      : node_(node), arena_(arena), schedule_(host_clock().now()) {}
 
-  // Call it several times a second. Unless it trims, it takes some microseconds.
-  void look();
+  // Returns how soon to call it again, which is under a second. Unless it trims, it takes some
+  // microseconds.
+  Duration look();
 
   // The most that was seen to count towards memory_limit. Absent until the node has loaded its
   // data.
@@ -23,10 +28,15 @@ class MemoryWatch {
   }
 
  private:
-  uint64_t unaccounted_bytes() const;
+  struct Reading {
+    uint64_t held_bytes = 0;  // By the heap and the arena.
+    uint64_t unaccounted_bytes = 0;
+  };
+
+  Reading read() const;
 
   const Node& node_;
-  const bool arena_is_shared_;
+  Arena& arena_;
   TrimSchedule schedule_;
   uint64_t peak_data_bytes_ = 0;
   bool has_served_ = false;

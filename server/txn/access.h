@@ -47,7 +47,7 @@ struct Access {
     // A tombstone's rts is lost when it is collected, so only validation can promise an absence.
     const bool rts_binds = at_primary && state.locked == 0 && state.stamp.present();
     valid_until = std::max(rts_binds ? state.rts : Version{}, state.stamp.version());
-    if (at_primary) row = state;
+    if (at_primary) row.assign_fields(state);
   }
 
   TableId table{};

@@ -121,7 +121,7 @@ class LocalRows {
     if (held) ref.row->lock.compare_exchange_strong(lock, 0);  // It was the slot's next occupant's.
     return std::nullopt;
   }
-  state = *found;
+  state.assign_fields(*found);
   return held ? LockResult::kHeld : cpu_atomics_ ? LockResult::kBusy : LockResult::kFound;
 }
 

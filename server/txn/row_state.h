@@ -20,6 +20,18 @@ struct RowQuery {
 
 // A key's row at one moment. The default stands for a key that has no row.
 struct RowState {
+  // For a state that has just been computed. g++ would store its fields on the stack and copy them
+  // with wider loads, each of which waits until those stores have reached the cache.
+  [[gnu::always_inline]] void assign_fields(const RowState& other) {
+    offset = other.offset;
+    stamp = other.stamp;
+    rts = other.rts;
+    incarnation = other.incarnation;
+    value_size = other.value_size;
+    slot_size = other.slot_size;
+    locked = other.locked;
+  }
+
   Offset offset{};
   Stamp stamp;
   Version rts{};  // A promise only if the row is not locked.

@@ -48,7 +48,7 @@ class List {
   std::span<T> items() const { return {items_, size_}; }
   size_t size() const { return size_; }
 
-  void push(const T& item) {
+  [[gnu::always_inline]] void push(T item) {
     if (size_ == capacity_) grow();
     std::construct_at(items_ + size_++, item);
   }
@@ -114,10 +114,8 @@ class Scan {
   std::span<const Entry> merge() {
     const std::span<const Access*> own = own_writes();
     List<Entry> rows(txn_);
-    if (own.empty() && cursors_.size() == 1 && bytes_wanted_ == SIZE_MAX) {
-      for (Cursor& only = cursors_[0]; only.has_head && rows.size() < range_.limit; only.advance())
-        rows.push(only.head);
-    }
+    if (own.empty() && cursors_.size() == 1 && bytes_wanted_ == SIZE_MAX)
+      take_page_of(cursors_[0], rows);
     const auto take = [&](const Entry& row) {
       rows.push(row);
       bytes_wanted_ -=
@@ -141,6 +139,16 @@ class Scan {
   }
 
  private:
+  // A scan of one partition that the transaction has not written has nothing to merge.
+  void take_page_of(Cursor& only, List<Entry>& rows) const {
+    if (!std::exchange(only.has_head, false)) return;
+    rows.push(only.head);
+    while (!only.unread.empty() && rows.size() < range_.limit) {
+      const std::string_view key = only.take();
+      rows.push({key, only.take()});
+    }
+  }
+
   bool before(std::string_view left, std::string_view right) const {
     return range_.reverse ? right < left : left < right;
   }

@@ -115,9 +115,12 @@ std::optional<std::string_view> ProcedureContext::value_of(Access& access) {
   if (access.change.kind == Kind::kErase) return std::nullopt;
   if (!access.fetched) fetch(txn_, access, txn_.mode.snapshot);
   if (txn_.mode.snapshot == kLatest) txn_.mark_read(access);
-  const auto stored = access.seen.present() ? std::optional(access.value) : std::nullopt;
-  if (access.change.kind == Kind::kNone) return stored;
-  add_now(access, stored, access.change.amount);
+  if (access.change.kind == Kind::kNone) {
+    if (!access.seen.present()) return std::nullopt;
+    return std::optional<std::string_view>(std::in_place, access.value.data(), access.value.size());
+  }
+  add_now(access, access.seen.present() ? std::optional(access.value) : std::nullopt,
+          access.change.amount);
   return access.change.value;
 }
 
@@ -195,7 +198,7 @@ RangePage ProcedureContext::scan_page(const Table& table, const Range& range, si
   return {rows, bytes >= max_bytes};
 }
 
-void ProcedureContext::write(Access& access, const Change& change) {
+void ProcedureContext::write(Access& access, Kind kind, std::string_view value, int64_t amount) {
   if (read_only_) {
     require(Privilege::kReadWrite, "writing");
     stop(input::write_when_read_only(access.key.bytes));
@@ -205,12 +208,12 @@ void ProcedureContext::write(Access& access, const Change& change) {
     access.unchanged_since = txn_.mode.snapshot;
     txn_.mark_read(txn_.catalogue_head());
   }
-  txn_.change(access, change);
+  txn_.change(access, {kind, value, amount});
 }
 
 void ProcedureContext::write_value(Access& access, std::string_view value) {
   input::check_value(*this, access.key.bytes, value);
-  write(access, {Kind::kPut, txn_.copy(value)});
+  write(access, Kind::kPut, txn_.copy(value));
 }
 
 void ProcedureContext::put(const Table& table, std::string_view key, std::string_view value) {
@@ -245,12 +248,12 @@ bool ProcedureContext::update(const Table& table, std::string_view key, size_t o
   char* const updated = txn_.allocate(value->size());
   copy_short(updated, *value);
   copy_short(updated + offset, bytes);
-  write(access, {Kind::kPut, {updated, value->size()}});
+  write(access, Kind::kPut, {updated, value->size()});
   return true;
 }
 
 void ProcedureContext::erase(const Table& table, std::string_view key) {
-  write(access_to(table, key), {Kind::kErase});
+  write(access_to(table, key), Kind::kErase);
 }
 
 void ProcedureContext::add(const Table& table, std::string_view key, int64_t amount) {
@@ -260,7 +263,7 @@ void ProcedureContext::add(const Table& table, std::string_view key, int64_t amo
     return;
   }
   has_additions_ = true;
-  write(access, {Kind::kAdd, {}, amount});
+  write(access, Kind::kAdd, {}, amount);
 }
 
 void ProcedureContext::add_now(Access& access, std::optional<std::string_view> value,

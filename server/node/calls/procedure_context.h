@@ -98,7 +98,7 @@ class ProcedureContext final : public SystemContext, private Declaration {
   Access& access_in(const ResolvedTable& info, std::string_view key);
   PartitionId partition_for(const TableOptions& table, HashedKey key);
   std::optional<std::string_view> value_of(Access& access);
-  void write(Access& access, const Change& change);
+  void write(Access& access, Change::Kind kind, std::string_view value = {}, int64_t amount = 0);
   void write_value(Access& access, std::string_view value);
   void add_now(Access& access, std::optional<std::string_view> value, int64_t amount);
 

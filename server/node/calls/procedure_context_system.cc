@@ -55,7 +55,7 @@ Access& ProcedureContext::catalogue_row(std::string_view name) {
 }
 
 void ProcedureContext::change_catalogue(Access& row, const Change& change, uint32_t serial) {
-  write(row, change);
+  write(row, change.kind, change.value);
   write_value(txn_.catalogue_head(), encode_serial(serial));
 }
 

@@ -54,15 +54,13 @@ size_t SpanHeap::take(SizeClass size_class, std::span<Offset> out) {
   }
   Span& span = **spans.partial.begin();
   const size_t count = std::min<size_t>(out.size(), span.free_blocks());
-  for (size_t left = count, word = 0; left > 0;) {
-    uint64_t& bits = span.free_bits[word];
-    if (bits == 0) {
-      ++word;
-      continue;
-    }
-    const uint64_t block = word * 64 + std::countr_zero(bits);
-    bits &= bits - 1;
-    out[--left] = Offset{span.range.start + block * bytes_of(size_class)};
+  const uint64_t block_bytes = bytes_of(size_class);
+  for (size_t left = count, word = 0; left > 0; ++word) {
+    const uint64_t first = span.range.start + word * 64 * block_bytes;
+    uint64_t bits = span.free_bits[word];
+    for (; bits != 0 && left > 0; bits &= bits - 1)
+      out[--left] = Offset{first + std::countr_zero(bits) * block_bytes};
+    span.free_bits[word] = bits;
   }
   span.live += count;
   spans.free_blocks -= count;

@@ -335,6 +335,21 @@ Result<ClusterStatus> Client::status() {
   return parts_->here().coordinators->status(parts_->options.timeout);
 }
 
+Result<std::vector<ProcedureInfo>> Client::procedures() {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->procedures(parts_->options.timeout);
+}
+
+Result<void> Client::disable_procedure(std::string_view name) {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->set_procedure_enabled(name, false, parts_->options.timeout);
+}
+
+Result<void> Client::enable_procedure(std::string_view name) {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->set_procedure_enabled(name, true, parts_->options.timeout);
+}
+
 Result<void> Client::add_node(uint32_t node) {
   if (parts_->here().dispatcher.in_callback()) return cannot_wait();
   return parts_->here().coordinators->add_node(node, parts_->options.timeout);

@@ -91,6 +91,8 @@ std::span<const Interpreter::Verb> Interpreter::verbs() {
       {"abort", "", 0, 0, &Interpreter::abort, "Undo the innermost transaction"},
       {"table", " create|drop|list|stats", 1, kAny, &Interpreter::table,
        "Manage tables, as 'tactus table' does"},
+      {"procedure", " list|disable|enable", 1, kAny, &Interpreter::procedure,
+       "Manage procedures, as 'tactus procedure' does"},
       {"status", "", 0, 0, &Interpreter::status, "Show the cluster's health"},
       {"help", "", 0, kAny, &Interpreter::help, "Show this list"},
   };
@@ -202,6 +204,13 @@ Result<Answer> Interpreter::table(Words args) {
   }
   TACTUS_TRY_ASSIGN(const TableOptions options, parse_table_options(args.subspan(2)));
   return done(client_.create_table(args[1], options));
+}
+
+Result<Answer> Interpreter::procedure(Words args) {
+  if (args[0] == "list" && args.size() == 1) return answer(client_.procedures());
+  if (args[0] == "disable" && args.size() == 2) return done(client_.disable_procedure(args[1]));
+  if (args[0] == "enable" && args.size() == 2) return done(client_.enable_procedure(args[1]));
+  return invalid("usage: procedure list, procedure disable NAME, or procedure enable NAME");
 }
 
 Result<Answer> Interpreter::status(Words /*args*/) { return answer(client_.status()); }

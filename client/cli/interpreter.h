@@ -19,8 +19,9 @@ struct Value {
 struct Help {
   std::string text;
 };
-using Answer = std::variant<Done, Value, std::vector<KeyValue>, std::vector<TableInfo>,
-                            std::vector<TableStats>, ClusterStatus, Help>;
+using Answer =
+    std::variant<Done, Value, std::vector<KeyValue>, std::vector<TableInfo>,
+                 std::vector<TableStats>, std::vector<ProcedureInfo>, ClusterStatus, Help>;
 
 // Runs commands one after another, and holds the transaction that `begin` opened.
 class Interpreter {
@@ -51,6 +52,7 @@ class Interpreter {
   Result<Answer> scan(Words args);
   Result<Answer> call(Words args);
   Result<Answer> table(Words args);
+  Result<Answer> procedure(Words args);
   Result<Answer> status(Words args);
   Result<Answer> help(Words args);
 

@@ -68,6 +68,15 @@ Json json_of(const ClusterWarning& warning) {
           {"message", prose(warning.message)}};
 }
 
+Json json_of(const ProcedureInfo& procedure) {
+  Json json = {{"name", json_of_bytes(procedure.name)},
+               {"module", json_of_bytes(procedure.module)},
+               {"version", procedure.version},
+               {"enabled", procedure.enabled}};
+  if (!procedure.enabled) json["reason"] = prose(procedure.reason);
+  return json;
+}
+
 Json json_of(const TableStats& table) {
   return {{"name", json_of_bytes(table.name)}, {"rows", table.rows}, {"bytes", table.bytes}};
 }
@@ -115,6 +124,9 @@ void fill(Json& reply, const std::vector<KeyValue>& rows) { reply["rows"] = arra
 void fill(Json& reply, const std::vector<TableInfo>& tables) { reply["tables"] = array_of(tables); }
 void fill(Json& reply, const std::vector<TableStats>& tables) {
   reply["tables"] = array_of(tables);
+}
+void fill(Json& reply, const std::vector<ProcedureInfo>& procedures) {
+  reply["procedures"] = array_of(procedures);
 }
 void fill(Json& reply, const Help& help) { reply["value"] = help.text; }
 void fill(Json& /*reply*/, Done /*done*/) {}

@@ -157,6 +157,17 @@ void add_table_commands(Program& program) {
                 {"table", "stats"}, {});
 }
 
+void add_procedure_commands(Program& program) {
+  const Command procedure =
+      program.flags().subcommand("procedure", "List, disable and enable stored procedures");
+  add_one_liner(program, procedure.subcommand("list", "List the plugins' procedures and jobs"),
+                {"procedure", "list"}, {});
+  add_one_liner(program, procedure.subcommand("disable", "Make its calls fail, on every node"),
+                {"procedure", "disable"}, {{"NAME", "Its name"}});
+  add_one_liner(program, procedure.subcommand("enable", "Let a disabled procedure run again"),
+                {"procedure", "enable"}, {{"NAME", "Its name"}});
+}
+
 void add_row_commands(Program& program) {
   const std::pair table{"TABLE", "The table's name"};
   const std::pair key{"KEY", "The row's key"};
@@ -349,6 +360,7 @@ int main(int argc, char** argv) {
   add_table_commands(program);
   add_shell(program);
   add_row_commands(program);
+  add_procedure_commands(program);
   add_node_commands(program);
   add_backup_commands(program);
   add_config_check(program);

@@ -81,6 +81,15 @@ std::string describe_memory(const ClusterStatus& status) {
   return rows.size() == 1 ? "" : "\n" + in_columns(rows);
 }
 
+std::string text_of(const std::vector<ProcedureInfo>& procedures) {
+  std::vector<Row> rows = {{"PROCEDURE", "MODULE", "VERSION", "STATE"}};
+  for (const ProcedureInfo& each : procedures) {
+    rows.push_back({as_word(each.name), as_word(each.module), std::to_string(each.version),
+                    each.enabled ? "enabled" : "disabled: " + printable(each.reason)});
+  }
+  return procedures.empty() ? "" : in_columns(rows);
+}
+
 std::string text_of(const ClusterStatus& status) {
   std::string text = status.healthy   ? "healthy"
                      : status.serving ? "serving, but degraded"

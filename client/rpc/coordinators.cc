@@ -124,6 +124,31 @@ class GrpcCoordinators final : public Coordinators {
     return change_node("RemoveNode", node, timeout);
   }
 
+  Result<std::vector<ProcedureInfo>> procedures(Duration timeout) override {
+    v1::ProcedureList reply;
+    TACTUS_TRY(ask_leader("ListProcedures", v1::ListProceduresRequest(), reply, timeout));
+    std::vector<ProcedureInfo> list;
+    for (const v1::ProcedureStatus& each : reply.procedures())
+      list.push_back({each.name(), each.module(), each.version(), each.enabled(), each.reason()});
+    return list;
+  }
+
+  Result<void> set_procedure_enabled(std::string_view name, bool enabled,
+                                     Duration timeout) override {
+    const Instant deadline = host_clock().now() + std::min(timeout, kLongestWait);
+    v1::SetProcedureEnabledRequest request;
+    request.set_name(std::string(name));
+    request.set_enabled(enabled);
+    do {
+      v1::SetProcedureEnabledReply reply;
+      TACTUS_TRY(ask_leader("SetProcedureEnabled", request, reply, deadline - host_clock().now()));
+      if (reply.in_force()) return {};
+      std::this_thread::sleep_for(kPauseBetweenTries);
+    } while (host_clock().now() + kPauseBetweenTries < deadline);
+    return Error{ErrorCode::kUnknownOutcome,
+                 "the change is recorded, but some node has not heard of it yet; see the status"};
+  }
+
   void cancel() override { calls_.cancel(); }
 
  private:

@@ -29,6 +29,11 @@ class Coordinators {
   virtual Result<void> add_node(uint32_t node, Duration timeout) = 0;
   virtual Result<void> remove_node(uint32_t node, Duration timeout) = 0;
 
+  // So do these. set_procedure_enabled() also waits until every running node has heard.
+  virtual Result<std::vector<ProcedureInfo>> procedures(Duration timeout) = 0;
+  virtual Result<void> set_procedure_enabled(std::string_view name, bool enabled,
+                                             Duration timeout) = 0;
+
   // Makes each status(), now and from now on, fail at once.
   virtual void cancel() = 0;
 };

@@ -189,6 +189,8 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
                "A transaction whose snapshot is older fails with too_old."),
       duration("client_expiry", cluster.client_expiry, 1s, 24h,
                "How long a call's outcome is remembered for a retry."),
+      duration("procedure_time_limit", cluster.procedure_time_limit, 100ms, 24h,
+               "A procedure that computes longer without using its Context is disabled."),
       duration("lease", cluster.lease, 10us, 1s, "The length of a DrTM read lease."),
       boolean("rtm", cluster.rtm, "Use RTM for DrTM's region where the CPU has it."),
       duration("heartbeat", cluster.heartbeat, 1ms, 1min,

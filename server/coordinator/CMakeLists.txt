@@ -7,6 +7,7 @@ tactus_library(coordinator
                        epoch_commit.cc eviction_policy.cc failure_detector.cc leader.cc
                        node_registry.cc placement.cc placement_planner.cc record_writer.cc
                        running_view.cc status_reporter.cc view_change.cc view_decider.cc
+               procedure_control.cc
                USES tactus_common tactus_admin_proto tactus_control_proto)
 
 add_executable(tactus-coordinator main.cc)

@@ -33,6 +33,26 @@ Nodes read_nodes(Reader& in) {
   return nodes;
 }
 
+// This part comes last, and only once a procedure has been disabled.
+void put_disabled(Buffer& out, const ClusterRecord& record) {
+  if (record.disabled_revision == 0) return;
+  out.put_varint(record.disabled_revision);
+  out.put_varint(record.disabled.size());
+  for (const auto& [name, entry] : record.disabled) {
+    for (const std::string* text : {&name, &entry.reason, &entry.plugin, &entry.hash})
+      out.put_sized(*text);
+  }
+}
+
+void read_disabled(Reader& in, ClusterRecord& record) {
+  if (in.empty()) return;
+  record.disabled_revision = in.varint();
+  read_each(in, [&] {
+    DisabledProcedure& entry = record.disabled[std::string(in.sized())];
+    for (std::string* text : {&entry.reason, &entry.plugin, &entry.hash}) *text = in.sized();
+  });
+}
+
 ClusterRecord read_fields(Reader& in) {
   ClusterRecord record;
   record.cluster_id = in.sized();
@@ -104,6 +124,7 @@ std::string encode(const ClusterRecord& record) {
   out.put_varint(raw(record.ceiling));
   out.put_varint(raw(record.started_view));
   out.put_varint(raw(record.started_cut));
+  put_disabled(out, record);
   out.put_fixed(hash_key(out.view()));
   return std::string(out.view());
 }
@@ -124,6 +145,7 @@ Result<ClusterRecord> decode_record(std::string_view bytes) {
                              format, kFormat)};
   }
   ClusterRecord record = read_fields(in);
+  read_disabled(in, record);
   if (!in.ok() || !in.empty()) return damaged("its fields do not fit its length");
   return record;
 }

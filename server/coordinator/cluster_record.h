@@ -63,10 +63,21 @@ inline uint64_t epoch_headroom(Chaos* chaos) {
   return shrinkable(chaos, "coordinator.epoch_headroom", kEpochHeadroom);
 }
 
+struct DisabledProcedure {
+  std::string reason;  // A clause.
+  // After a crash: its plugin's file name and hash. It is disabled only while the nodes have that.
+  std::string plugin{};
+  std::string hash{};
+
+  bool operator==(const DisabledProcedure&) const = default;
+};
+
 struct ClusterRecord {
   std::string cluster_id;
   Roster roster;  // The cluster's nodes, up or down.
   AgreedSettings agreed;
+  std::map<std::string, DisabledProcedure> disabled;  // By the procedures' names.
+  uint64_t disabled_revision = 0;                     // Grows with each change of `disabled`.
 
   // The latest view; zero before the first.
   ViewNumber view{};

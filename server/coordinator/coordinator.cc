@@ -103,6 +103,17 @@ void Coordinator::sleep() { environment_.channel.wait(due() - environment_.clock
 
 void Coordinator::wake() { environment_.channel.wake(); }
 
+Result<v1::ProcedureList> Coordinator::procedures() {
+  if (!leader_) return not_leading();
+  v1::ProcedureList list;
+  leader_->procedures().list(list);
+  return list;
+}
+
+Result<bool> Coordinator::set_procedure_enabled(const std::string& name, bool enabled) {
+  return leader_ ? leader_->procedures().set_enabled(name, enabled) : not_leading();
+}
+
 v1::ClusterStatus Coordinator::status() {
   v1::ClusterStatus status;
   if (leader_) {

@@ -41,6 +41,8 @@ class Coordinator final : public Actor, public AdminHandler {
   void sleep() override;
   void wake() override;
 
+  Result<v1::ProcedureList> procedures() override;
+  Result<bool> set_procedure_enabled(const std::string& name, bool enabled) override;
   v1::ClusterStatus status() override;
   Result<void> add_node(uint32_t node) override;
   Result<void> remove_node(uint32_t node) override;

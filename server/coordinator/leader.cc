@@ -52,6 +52,8 @@ void Leader::resume(Instant now) {
 void Leader::on_message(ConnectionId connection, const control::NodeMessage& message) {
   if (message.node() == 0 || message.node() > kMaxNodeId) return channel_.close(connection);
   if (message.has_hello()) return on_hello(connection, message);
+  if (message.crash_report().last_words())
+    return procedures_.on_last_words(connection, message.crash_report());
   NodeProcess* process = registry_.on_message(connection, message);
   if (process == nullptr) return;
 
@@ -66,6 +68,8 @@ void Leader::on_message(ConnectionId connection, const control::NodeMessage& mes
     if (view_change_.on_frozen(*process, message.frozen())) review_soon();
   } else if (message.has_ready()) {
     view_change_.on_ready(*process, message.ready());
+  } else if (message.has_crash_report()) {
+    procedures_.on_crash_report(*process, message.crash_report());
   }
 }
 
@@ -81,6 +85,7 @@ void Leader::on_pong(NodeProcess& process) {
   const bool is_member = record_.is_member(process.node);
   if (pong.leaving() && !is_member) return registry_.dismiss(process);
   if (running_ && is_member) running_->epochs().on_pong(process.node, pong, now_);
+  procedures_.on_pong(process);
   const bool phase_is_new = now_ - view_change_.phase_began() < settings_.heartbeat;
   if (pong.leaving() || pong.unreachable_size() > 0 || phase_is_new) review_soon();
 }
@@ -194,6 +199,7 @@ void Leader::describe(v1::ClusterStatus& status) {
                        .has_faults = detector_.has_faults(),
                        .waiting_because = decider_.waiting_because()};
   reporter_.describe(view, now_, status);
+  procedures_.add_warnings(status);
 }
 
 Result<void> Leader::add_node(NodeId node) {

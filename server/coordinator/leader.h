@@ -7,6 +7,7 @@
 #include "server/coordinator/admission.h"
 #include "server/coordinator/coordinator.h"
 #include "server/coordinator/failure_detector.h"
+#include "server/coordinator/procedure_control.h"
 #include "server/coordinator/running_view.h"
 #include "server/coordinator/status_reporter.h"
 #include "server/coordinator/view_change.h"
@@ -34,6 +35,7 @@ class Leader {
   void tick();
   Instant due() const;
 
+  ProcedureControl& procedures() { return procedures_; }
   void describe(v1::ClusterStatus& status);
   Result<void> add_node(NodeId node);
   Result<void> remove_node(NodeId node);
@@ -69,6 +71,7 @@ class Leader {
   ViewDecider decider_;
   ViewChange view_change_;
   StatusReporter reporter_;
+  ProcedureControl procedures_{writer_, registry_, channel_};
   std::optional<RunningView> running_;  // Present exactly in ViewPhase::kRunning.
 };
 

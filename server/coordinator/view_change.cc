@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "common/random.h"
+#include "server/coordinator/procedure_control.h"
 
 namespace tactus::coordination {
 namespace {
@@ -148,6 +149,7 @@ bool ViewChange::send_request(NodeProcess& process) {
   }
   if (phase_ == ViewPhase::kRunning && !process.is_running(record_.view)) {
     start_.mutable_start()->set_ceiling(raw(record_.ceiling));
+    describe_disabled(record_, *start_.mutable_disabled());
     registry_.send(process.node, start_);
     registry_.ping(process);
     return true;

@@ -76,6 +76,7 @@ bool Agent::poll() {
   }
   bool progressed = take_message();
   if (stopped_) return progressed;
+  if (crashes_.has_report()) send_crash_report();
   progressed |= advance_phase();
   return keep_in_touch() || progressed;
 }
@@ -96,6 +97,8 @@ bool Agent::take_message() {
   const control::CoordinatorMessage& message = *received_;
   if (message.incarnation() != incarnation_ || message.term() < term_) return true;
   if (std::exchange(term_, message.term()) < term_) estimate_.reset();
+  crashes_.on_message(message);
+  if (crashes_.is_retiring()) leave();
   if (message.has_advance()) {
     const control::Advance& advance = message.advance();
     if (serving() && advance.view() == raw(started_view_)) {
@@ -114,7 +117,7 @@ bool Agent::take_message() {
     node_.stop(Error{ErrorCode::kInvalidArgument,
                      "the coordinator refused this node: " + message.refuse().reason()});
   } else if (message.has_dismiss()) {
-    node_.stop({});
+    node_.stop(crashes_.exit_status());
   }
   return true;
 }
@@ -185,6 +188,7 @@ void Agent::on_ping(const control::Ping& ping) {
     (*pong.mutable_partition_bytes())[partition] = bytes;
   describe_load(pong);
   describe_memory(node_, pong);
+  crashes_.describe(pong);
   send(message);
 }
 
@@ -310,6 +314,12 @@ void Agent::send(control::NodeMessage& message) {
   link_.send(message);
 }
 
+void Agent::send_crash_report() {
+  control::NodeMessage message;
+  crashes_.describe_crashes(message);
+  send(message);
+}
+
 void Agent::send_hello() {
   hello_due_ = node_.world.clock.now() + kHeartbeatsPerHello * node_.settings.heartbeat;
   const ClusterSettings& settings = node_.settings;
@@ -333,6 +343,7 @@ void Agent::send_hello() {
   agreed["partitions"] = std::to_string(settings.partitions);
   for (const auto& [plugin, hash] : node_.world.procedures.plugin_hashes())
     agreed["plugin " + plugin] = hash;
+  crashes_.describe(hello);
   hello.set_region(
       std::string(region_kind(settings, node_.world.fabric.traits(), node_.world.chaos)));
   send(message);

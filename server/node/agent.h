@@ -5,6 +5,7 @@
 #include <atomic>
 #include <memory>
 
+#include "server/node/crash_reporter.h"
 #include "server/node/link/coordinator_link.h"
 #include "server/node/maintenance.h"
 
@@ -61,6 +62,7 @@ class Agent final : public Actor {
   bool check_fabric();
   void note_fabric_fault(const Error& fault);
   void send(control::NodeMessage& message);
+  void send_crash_report();
   void send_hello();
   void send_frozen();
   void send_ready();
@@ -69,6 +71,7 @@ class Agent final : public Actor {
   Maintenance& maintenance_;
   std::span<const std::unique_ptr<Worker>> workers_;
   CoordinatorLink& link_;
+  CrashReporter crashes_{node_};
   const uint64_t incarnation_;
   const std::unique_ptr<control::CoordinatorMessage> received_;
   std::atomic<Phase> phase_ = Phase::kFrozen;

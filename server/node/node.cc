@@ -84,6 +84,13 @@ Node::~Node() = default;
 
 std::span<Actor* const> Node::actors() const { return parts_->actors; }
 
+std::vector<Handoff*> Node::handoffs() const {
+  std::vector<Handoff*> all;
+  all.reserve(parts_->workers.size());
+  for (const auto& worker : parts_->workers) all.push_back(&worker->handoff());
+  return all;
+}
+
 void Node::submit(std::span<Call* const> calls) {
   for (Call* call : calls) reset_reply(*call);
   const auto& workers = parts_->workers;

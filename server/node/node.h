@@ -5,6 +5,7 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "common/actor.h"
 #include "common/chaos.h"
@@ -18,6 +19,7 @@ namespace tactus {
 class Arena;
 class CoordinatorLink;
 class Fabric;
+class Handoff;
 class MemoryBudget;
 class ProcedureRegistry;
 class Storage;
@@ -71,6 +73,9 @@ class Node final : public CallSink {
   ~Node() override;
 
   std::span<Actor* const> actors() const;
+
+  // One for each of the actors that are workers. A daemon runs those through these.
+  std::vector<Handoff*> handoffs() const;
 
   // The rest is for any thread.
 

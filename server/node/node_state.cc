@@ -16,7 +16,8 @@ NodeState::NodeState(const ClusterSettings& cluster, const NodeSettings& node,
       gate(world.arena.epoch_word(), settings.workers, listener,
            {world.storage.opened_state().prepared, world.storage.opened_state().committed},
            world.chaos),
-      cluster_clock(world.clock) {}
+      cluster_clock(world.clock),
+      disabled(world.procedures, self.id, [this] { world.link.wake(); }) {}
 
 void NodeState::stop(Result<void> status) {
   gate.freeze();

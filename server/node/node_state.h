@@ -10,6 +10,7 @@
 #include "server/epoch/gate.h"
 #include "server/epoch/version_store.h"
 #include "server/memory/memory_budget.h"
+#include "server/node/calls/disabled_routines.h"
 #include "server/node/node.h"
 #include "server/store/store.h"
 #include "server/txn/cluster_clock.h"
@@ -49,6 +50,7 @@ struct NodeState {
   MemoryBudget memory{store, versions};
   EpochGate gate;
   ClusterClock cluster_clock;
+  DisabledRoutines disabled;
   RebuildProgress rebuild;
   CacheMetrics cache_metrics;
   std::atomic<uint64_t> rows_loaded = 0;    // By recovery or a rebuild, in this view.

@@ -114,7 +114,7 @@ void ViewWorker::wake_runners() {
     if (!idle_runners_.empty()) {
       scheduler_.resume(*idle_runners_.back());
       idle_runners_.pop_back();
-    } else if (runners_ < parts_.node.settings.fibers) {
+    } else if (may_add_runner()) {
       ++runners_;
       scheduler_.spawn([this] { run_calls(); });
     }
@@ -148,7 +148,7 @@ bool ViewWorker::ask_for_commit() {
   want_due_ = kNever;
   if (waiters == nullptr || open == wanted_) return false;
   const bool has_more = may_start_calls() && parts_.dispatcher.backlog() > waiters->calls.size() &&
-                        (!idle_runners_.empty() || runners_ < settings.fibers);
+                        (!idle_runners_.empty() || may_add_runner());
   const Instant due = waiters->since + (has_more ? std::max(settings.epoch_max, settings.epoch_min)
                                                  : settings.epoch_min);
   if (scheduler_.now() < due) {

@@ -33,6 +33,7 @@ class ViewWorker {
   // Ends every transaction, handing its call back.
   void cancel() { scheduler_.cancel(); }
 
+  Scheduler& scheduler() { return scheduler_; }
   Endpoint& endpoint() const { return parts_.endpoint; }
   NodeCounters counters() const;
 
@@ -40,6 +41,10 @@ class ViewWorker {
   void sweep_periodically();
   bool release_committed();
   bool may_start_calls() const { return !parts_.node.gate.draining() && !epochs_.congested(); }
+  // A runner whose procedure is detached does not count, or a few slow calls would stop the rest.
+  bool may_add_runner() const {
+    return runners_ < parts_.node.settings.fibers + parts_.dispatcher.handoff().detached();
+  }
   void wake_runners();
   void run_calls();
   bool ask_for_commit();

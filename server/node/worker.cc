@@ -27,11 +27,22 @@ Worker::Worker(NodeState& node, unsigned number)
       name_(fmt::format("worker-{}", number)),
       random_(node.world.seed + 1 + number),
       writer_(node.store, node.versions),
-      dispatcher_(node.world.clock, number) {}
+      dispatcher_(node.world.clock, number) {
+  dispatcher_.guard_routines(node.disabled, node.settings.procedure_time_limit);
+  handoff().set_worker(*this);
+}
 
 Worker::~Worker() = default;
 
 bool Worker::poll() {
+  try {
+    return poll_in_state();
+  } catch (const Cancelled&) {
+    return true;  // This poll was detached with a plugin's code, and has outlived its view.
+  }
+}
+
+bool Worker::poll_in_state() {
   State state = state_.load();
   if (state == State::kStarting && state_.compare_exchange_strong(state, State::kRunning)) {
     state = State::kRunning;
@@ -40,6 +51,7 @@ bool Worker::poll() {
     before_this_view_ = counters();
     view_worker_ = std::make_unique<ViewWorker>(ViewWorker::Parts{
         node_, number_, next_view_, *next_endpoint_, writer_, dispatcher_, random_});
+    handoff().begin_view(&view_worker_->scheduler());
   }
   if (state == State::kRunning) {
     const bool progressed = view_worker_->poll();
@@ -47,7 +59,10 @@ bool Worker::poll() {
     return progressed;
   }
   if (state != State::kParking) return poll_parked();
+  // The first call lets go of the fibers that are detached. Others may be detached as they unwind.
+  handoff().begin_view(&view_worker_->scheduler());
   view_worker_->cancel();
+  handoff().begin_view(nullptr);
   dispatcher_.release(node_.gate.committed());
   running_ = false;
   holds_calls_until_ = node_.world.clock.now() + node_.settings.failure_timeout;

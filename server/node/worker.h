@@ -1,4 +1,4 @@
-// One of a node's threads that run transactions.
+// One of a node's actors that run transactions.
 #pragma once
 
 #include <atomic>
@@ -32,6 +32,7 @@ class Worker final : public DoorbellActor {
   void submit(std::span<Call* const> calls);
   NodeCounters counters() const;
   Telemetry& telemetry() { return dispatcher_.telemetry(); }
+  Handoff& handoff() { return dispatcher_.handoff(); }
 
   // For the agent's thread. A worker that has parked wakes the agent.
   void start(std::shared_ptr<const ClusterView> view, Endpoint& endpoint);
@@ -45,6 +46,7 @@ class Worker final : public DoorbellActor {
  private:
   enum class State { kParked, kStarting, kRunning, kParking };
 
+  bool poll_in_state();
   bool poll_parked();
   void publish_counters();
 

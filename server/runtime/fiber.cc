@@ -2,10 +2,7 @@
 
 #include <cxxabi.h>
 
-#include <boost/context/protected_fixedsize_stack.hpp>
-#include <mutex>
 #include <utility>
-#include <vector>
 
 #include "server/runtime/scheduler.h"
 
@@ -14,39 +11,8 @@ namespace {
 
 namespace context = boost::context;
 
-constexpr size_t kStackBytes = size_t{1} << 20;  // Address space; only touched pages cost memory.
 constexpr size_t kStackColours = 8;
 constexpr size_t kStackColourBytes = 512;
-
-// Keeps the stacks of finished fibers, so that the next view's fibers need not map new ones.
-class StackPool {
- public:
-  static context::stack_context take() {
-    StackPool& pool = instance();
-    const std::lock_guard lock(pool.mutex_);
-    if (pool.spare_.empty()) return context::protected_fixedsize_stack(kStackBytes).allocate();
-    const context::stack_context stack = pool.spare_.back();
-    pool.spare_.pop_back();
-    return stack;
-  }
-
-  static void give_back(const context::stack_context& stack) {
-#ifdef __SANITIZE_ADDRESS__
-    __asan_unpoison_memory_region(static_cast<char*>(stack.sp) - kStackBytes, kStackBytes);
-#endif
-    const std::lock_guard lock(instance().mutex_);
-    instance().spare_.push_back(stack);
-  }
-
- private:
-  static StackPool& instance() {
-    static auto* const pool = new StackPool;
-    return *pool;
-  }
-
-  std::mutex mutex_;
-  std::vector<context::stack_context> spare_;
-};
 
 }  // namespace
 
@@ -62,13 +28,13 @@ class StackPool {
 }
 
 Fiber::Fiber(std::function<void()> body, size_t number)
-    : body_(std::move(body)), stack_(StackPool::take()) {
+    : body_(std::move(body)), stack_(FiberStack::take()) {
   const size_t skipped = number % kStackColours * kStackColourBytes;
-  context_ = context::detail::make_fcontext(static_cast<char*>(stack_.sp) - skipped,
-                                            stack_.size - skipped, start);
+  context_ =
+      context::detail::make_fcontext(stack_.top - skipped, FiberStack::kBytes - skipped, start);
 #ifdef __SANITIZE_ADDRESS__
-  asan_bottom_ = static_cast<char*>(stack_.sp) - stack_.size;
-  asan_size_ = stack_.size;
+  asan_bottom_ = stack_.bottom;
+  asan_size_ = FiberStack::kBytes;
 #endif
 #ifdef __SANITIZE_THREAD__
   tsan_self_ = __tsan_create_fiber(0);
@@ -76,8 +42,8 @@ Fiber::Fiber(std::function<void()> body, size_t number)
 }
 
 Fiber::~Fiber() {
-  if (stack_.sp == nullptr) return;
-  StackPool::give_back(stack_);
+  if (stack_.top == nullptr) return;
+  FiberStack::give_back(stack_);
 #ifdef __SANITIZE_THREAD__
   __tsan_destroy_fiber(tsan_self_);
 #endif
@@ -89,6 +55,11 @@ void Fiber::adopt_thread() {
 #ifdef __SANITIZE_THREAD__
   tsan_self_ = __tsan_get_current_fiber();
 #endif
+}
+
+void Fiber::forget_exceptions() {
+  const HandledExceptions none;
+  std::memcpy(static_cast<void*>(abi::__cxa_get_globals()), &none, sizeof none);
 }
 
 void Fiber::start(Transfer from) noexcept {

@@ -2,9 +2,11 @@
 #pragma once
 
 #include <boost/context/detail/fcontext.hpp>
-#include <boost/context/stack_context.hpp>
 #include <cstring>
 #include <functional>
+#include <memory>
+
+#include "server/runtime/fiber_stack.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
@@ -28,7 +30,10 @@ class Fiber {
   // Makes this fiber stand for the calling thread.
   void adopt_thread();
 
+  static void forget_exceptions();
+
   bool finished() const { return finished_; }
+  FiberStack stack() const { return stack_; }
 
   // Leaves this fiber, which must be the running one. Returns once another switches back to it.
   [[gnu::always_inline]] void switch_to(Fiber& next) {
@@ -50,6 +55,8 @@ class Fiber {
 
   bool suspended = false;
   bool cancelled = false;  // If the body has not begun, it never does.
+  // For a thread's own fiber: the one that the thread is running, if its scheduler has let it go.
+  std::unique_ptr<Fiber> disowned;
 
  private:
   using Context = boost::context::detail::fcontext_t;
@@ -81,7 +88,7 @@ class Fiber {
   void* thread_exceptions_ = nullptr;
   bool finished_ = false;
   std::function<void()> body_;
-  boost::context::stack_context stack_;
+  FiberStack stack_;
 #ifdef __SANITIZE_ADDRESS__
   void* fake_stack_ = nullptr;
   const void* asan_bottom_ = nullptr;

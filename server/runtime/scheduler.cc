@@ -7,8 +7,9 @@
 
 namespace tactus {
 
-Scheduler::Scheduler(const Clock& clock)
-    : clock_(clock), now_(clock.now()), thread_(std::make_unique<Fiber>()) {}
+void forget_exceptions() { Fiber::forget_exceptions(); }
+
+Scheduler::Scheduler(const Clock& clock) : clock_(clock), now_(clock.now()) {}
 
 Scheduler::~Scheduler() { cancel(); }
 
@@ -49,6 +50,33 @@ void Scheduler::cancel() {
   alarms_.clear();
 }
 
+DetachedFiber Scheduler::detach() {
+  if (current_ == nullptr) return {};
+  if (has_others()) {
+    ready_.insert(ready_.begin(), running_.begin() + static_cast<ptrdiff_t>(turn_) + 1,
+                  running_.end());
+  }
+  running_.clear();
+  return {std::exchange(current_, nullptr), thread_};
+}
+
+void Scheduler::reattach(DetachedFiber detached) {
+  if (detached.fiber == nullptr) return;
+  current_ = detached.fiber;
+  thread_ = detached.thread;
+  running_.assign(1, detached.fiber);
+  turn_ = 0;
+}
+
+void Scheduler::disown(DetachedFiber detached) {
+  if (detached.fiber == nullptr) return;
+  const auto place = std::ranges::find(fibers_, detached.fiber, &std::unique_ptr<Fiber>::get);
+  detached.thread->disowned = std::move(*place);
+  fibers_.erase(place);
+}
+
+FiberStack Scheduler::stack() const { return current_->stack(); }
+
 void Scheduler::suspend() {
   current_->suspended = true;
   leave();
@@ -79,9 +107,13 @@ void Scheduler::sleep(Duration duration) {
 
 // Returns when a fiber has finished, or when the last fiber of this run() has had its turn.
 void Scheduler::enter(Fiber& fiber) {
+  Fiber thread;
+  thread.adopt_thread();
+  thread_ = &thread;
   current_ = &fiber;
-  thread_->adopt_thread();
-  thread_->switch_to(fiber);
+  thread.switch_to(fiber);
+  if (thread.disowned != nullptr) throw Cancelled{};  // The scheduler may be gone.
+  thread_ = nullptr;
   const Fiber* const last = std::exchange(current_, nullptr);
   if (last->finished())
     std::erase_if(fibers_, [&](const auto& each) { return each.get() == last; });

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/clock.h"
+#include "server/runtime/fiber_stack.h"
 
 namespace tactus {
 
@@ -26,7 +27,18 @@ class BlockObserver {
   ~BlockObserver() = default;
 };
 
-// Runs fibers on one thread. A fiber keeps the thread until it waits or yields.
+// A fiber that has kept its thread, while another thread runs its scheduler. Both are null if the
+// thread was running no fiber.
+struct DetachedFiber {
+  Fiber* fiber = nullptr;
+  Fiber* thread = nullptr;
+};
+
+// Makes the running fiber or thread forget the exceptions that it is throwing or handling. It is
+// for after a jump out of their frames.
+void forget_exceptions();
+
+// Runs fibers on one thread at a time. A fiber keeps the thread until it waits or yields.
 class Scheduler {
  public:
   explicit Scheduler(const Clock& clock);
@@ -44,6 +56,17 @@ class Scheduler {
   // Unwinds every fiber.
   void cancel();
 
+  // Takes the scheduler over from a thread that is inside run() or cancel(). The fiber that runs
+  // there must leave the scheduler alone until it has called reattach().
+  DetachedFiber detach();
+
+  // Takes the scheduler back, on the detached fiber, while no other thread is running it.
+  void reattach(DetachedFiber detached);
+
+  // Lets go of a detached fiber, which may then outlive the scheduler and must never wait. When it
+  // ends, Cancelled is thrown from the run() or cancel() that its thread was in.
+  void disown(DetachedFiber detached);
+
   // When the first sleep or timed wait ends; kNever if there is none.
   Instant due() const {
     return std::min(sleepers_.empty() ? kNever : sleepers_.front().until,
@@ -56,6 +79,7 @@ class Scheduler {
   // The remaining functions are for the running fiber.
 
   Fiber& current() const { return *current_; }
+  FiberStack stack() const;
 
   // Waits for resume().
   void suspend();
@@ -93,7 +117,7 @@ class Scheduler {
 
   const Clock& clock_;
   Instant now_;
-  std::unique_ptr<Fiber> thread_;
+  Fiber* thread_ = nullptr;  // Stands for the thread's own stack while a fiber runs.
   std::vector<std::unique_ptr<Fiber>> fibers_;
   std::vector<Fiber*> ready_;
   std::vector<Fiber*> running_;

@@ -20,7 +20,8 @@ tactus_library(workload
 tactus_test(history_checker SOURCES checker_test.cc USES tactus_workload)
 
 add_executable(tactus-sim chaos_points.cc client_network.cc cluster.cc faults.cc interactive_run.cc
-                          main.cc reply_audit.cc scale.cc seeded_chaos.cc sessions.cc shape.cc
+                          main.cc poison.cc
+                          reply_audit.cc scale.cc seeded_chaos.cc sessions.cc shape.cc
                           sim_client.cc simulation.cc world.cc)
 target_link_libraries(tactus-sim PRIVATE tactus_workload tactus_node tactus_coordinator tactus_config
                       tactus_procedure tactus_call_batch tactus_dispatch tactus_interactive

@@ -112,6 +112,7 @@ constexpr StatePoint kStates[] = {
     {"outcome.runs_below_floor", kShortRun},
     {"outcome.superseded", kShortRun},
     {"peer.request_deferred", kShortRun, 0.01},
+    {"procedure.crashed", kShortRun, 0.5},
     {"procedure.stopped_by_validation", kShortRun},
     {"rebuild.durable", kShortRun, 1},
     {"rebuild.half_loaded", kShortRun, 0.1},

@@ -171,6 +171,10 @@ void Cluster::supervise(Machine& machine) {
   const std::string report = fmt::format("{} stopped: {}", machine.process.name,
                                          exit->ok() ? "dismissed" : exit->error().message);
   world_.note("{}", report);
+  if (!exit->ok() && exit->error().code == ErrorCode::kAborted) {
+    ++nodes_ended_by_crashes_;
+    return crash(machine);
+  }
   const bool corrupt = !exit->ok() && exit->error().code == ErrorCode::kCorrupt;
   const bool disk_failed = !exit->ok() && exit->error().code == ErrorCode::kIo;
   if (corrupt       ? !machine.disk_is_damaged
@@ -251,6 +255,14 @@ void Cluster::remove_node(NodeId node) {
   for (const auto& host : coordinators_) {
     if (host->reachable() != nullptr && host->reachable()->remove_node(raw(node)).ok()) return;
   }
+}
+
+bool Cluster::enable_procedure(const std::string& name) {
+  return std::ranges::any_of(coordinators_, [&](const auto& host) {
+    if (host->reachable() == nullptr) return false;
+    const Result<bool> in_force = host->reachable()->set_procedure_enabled(name, true);
+    return in_force.ok() && *in_force;
+  });
 }
 
 void Cluster::relax_settings() {

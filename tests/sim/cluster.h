@@ -84,6 +84,10 @@ class Cluster {
   // both already.
   void relax_settings();
 
+  // Returns whether every running node has heard of it.
+  bool enable_procedure(const std::string& name);
+  unsigned nodes_ended_by_crashes() const { return nodes_ended_by_crashes_; }
+
   ProcedureRegistry& procedures() { return procedures_; }
   SimNetwork& network() { return network_; }
   SimControlNetwork& control() { return control_; }
@@ -109,6 +113,7 @@ class Cluster {
   SimMetadata metadata_;
   std::vector<std::unique_ptr<CoordinatorMachine>> coordinators_;
   std::deque<Machine> machines_;
+  unsigned nodes_ended_by_crashes_ = 0;
   NodeCounters past_counters_;
   std::function<void(const Machine&)> before_crash_;
 };

@@ -50,6 +50,7 @@ void Faults::inject_at_random_moment() {
     world_.run_until([&] { return sessions_.allowed() <= left; }, shape_.cluster.startup_grace);
   }
   world_.run_steps(random_.below(pick(random_, {10U, 100U, 400U})), shape_.cluster.heartbeat);
+  if (random_.chance(0.06)) return call_poison();
   const auto fault =
       pick(random_,
            {&Faults::crash_node, &Faults::crash_node, &Faults::crash_node,
@@ -134,6 +135,16 @@ void Faults::crash_everything() {
   for (unsigned index = 0; index < shape_.coordinators; ++index) {
     repair_later([this, index] { cluster_.start_coordinator(index); });
   }
+}
+
+void Faults::call_poison() {
+  if (random_.chance(0.5)) {
+    poison_.spread();
+    return repair_later([this] { restart_all(); });
+  }
+  await_stable_view();
+  sessions_.allow(transactions_per_fault_);
+  poison_.spread_and_check();
 }
 
 void Faults::fail_disk() {

@@ -5,6 +5,7 @@
 #include <optional>
 #include <vector>
 
+#include "tests/sim/poison.h"
 #include "tests/sim/sessions.h"
 
 namespace tactus::sim {
@@ -19,7 +20,8 @@ class Faults {
         chaos_(bed.chaos),
         cluster_(bed.cluster),
         sessions_(sessions),
-        random_(world_.random()) {}
+        random_(world_.random()),
+        poison_(bed) {}
 
   // Spreads the shape's faults and transactions over a run, and returns with every fault repaired.
   void run();
@@ -36,6 +38,7 @@ class Faults {
   void let_time_pass();
   void repair_later(std::function<void()> repair) { repairs_.push_back(std::move(repair)); }
 
+  void call_poison();
   void crash_node();
   void crash_everything();
   void fail_disk();
@@ -63,6 +66,7 @@ class Faults {
   Cluster& cluster_;
   Sessions& sessions_;
   Random& random_;
+  Poison poison_;
   std::vector<std::function<void()>> repairs_;
   std::vector<NodeId> members_;
   const Process* target_ = nullptr;

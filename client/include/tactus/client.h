@@ -119,6 +119,14 @@ class Client {
   // Fails as soon as every coordinator has refused the connection.
   Result<ClusterStatus> status();
 
+  // The procedures and jobs of the nodes' plugins, by name.
+  Result<std::vector<ProcedureInfo>> procedures();
+
+  // The calls of a disabled procedure fail with kNotFound. These return once every running node has
+  // heard of the change; a run that has begun is not stopped.
+  Result<void> disable_procedure(std::string_view name);
+  Result<void> enable_procedure(std::string_view name);
+
   // add_node() and remove_node() return once the change is recorded; partitions move afterwards.
   Result<void> add_node(uint32_t node);
   Result<void> remove_node(uint32_t node);

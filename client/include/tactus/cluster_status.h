@@ -57,6 +57,15 @@ struct ClusterWarning {
   std::string message;  // The node, the cause and the mend.
 };
 
+// A procedure or a job of some plugin.
+struct ProcedureInfo {
+  std::string name;
+  std::string module;    // The stem of its plugin's file name.
+  uint64_t version = 0;  // Of the module.
+  bool enabled = true;
+  std::string reason;  // Why it is disabled, as a clause.
+};
+
 struct ClusterStatus {
   std::string cluster_id;
   bool leader = false;   // The answer is the leading coordinator's, and so is current.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 
 #include "tactus/result.h"
 
@@ -9,13 +10,19 @@ namespace tactus {
 
 namespace v1 {
 class ClusterStatus;
-}
+class ProcedureList;
+}  // namespace v1
 
 class AdminHandler {
  public:
   virtual ~AdminHandler() = default;
 
   virtual v1::ClusterStatus status() = 0;
+
+  virtual Result<v1::ProcedureList> procedures() = 0;
+
+  // Returns once the change is recorded, and says whether every running node has heard of it.
+  virtual Result<bool> set_procedure_enabled(const std::string& name, bool enabled) = 0;
 
   // add_node() and remove_node() return once the request is recorded; partitions move afterwards.
   // They fail with kUnavailable where another try may succeed, as at a coordinator that does not

@@ -40,6 +40,7 @@ struct Stream {
 
 grpc::Status to_status(const Error& error) {
   if (error.code == ErrorCode::kPermissionDenied) return {grpc::PERMISSION_DENIED, error.message};
+  if (error.code == ErrorCode::kNotFound) return {grpc::NOT_FOUND, error.message};
   const bool transient = error.code == ErrorCode::kUnavailable;
   return {transient ? grpc::UNAVAILABLE : grpc::INVALID_ARGUMENT, error.message};
 }
@@ -75,6 +76,20 @@ Result<v1::ClusterStatus> get_status(AdminHandler& handler, const v1::StatusRequ
   return handler.status();
 }
 
+Result<v1::ProcedureList> list_procedures(AdminHandler& handler,
+                                          const v1::ListProceduresRequest& /*request*/) {
+  return handler.procedures();
+}
+
+Result<v1::SetProcedureEnabledReply> set_procedure_enabled(
+    AdminHandler& handler, const v1::SetProcedureEnabledRequest& request) {
+  TACTUS_TRY_ASSIGN(const bool in_force,
+                    handler.set_procedure_enabled(request.name(), request.enabled()));
+  v1::SetProcedureEnabledReply reply;
+  reply.set_in_force(in_force);
+  return reply;
+}
+
 Result<v1::NodeReply> add_node(AdminHandler& handler, const v1::NodeRequest& request) {
   TACTUS_TRY(handler.add_node(request.node()));
   return v1::NodeReply();
@@ -104,6 +119,8 @@ class GrpcControlServer final : public ControlServer {
         server_, start_server(builder, address, gatekeeper_.credentials(), &port_, kKeepalive));
     await_stream();
     await_call(&Admin::RequestGetStatus, get_status, Privilege::kReadOnly);
+    await_call(&Admin::RequestListProcedures, list_procedures, Privilege::kReadOnly);
+    await_call(&Admin::RequestSetProcedureEnabled, set_procedure_enabled, Privilege::kAdmin);
     await_call(&Admin::RequestAddNode, add_node, Privilege::kAdmin);
     await_call(&Admin::RequestRemoveNode, remove_node, Privilege::kAdmin);
     return {};

@@ -1,7 +1,6 @@
 #include "server/node/calls/dispatcher.h"
 
 #include "common/log.h"
-#include "common/routing.h"
 #include "server/store/racy.h"
 
 namespace tactus {
@@ -31,6 +30,7 @@ void Dispatcher::submit(std::span<Call* const> calls) {
 
 bool Dispatcher::poll() {
   now_ = clock_.now();
+  polled_at_.store(now_, std::memory_order_relaxed);
   bool progressed = has_mail_.load();
   if (progressed) {
     const std::lock_guard lock(inbox_mutex_);
@@ -39,14 +39,21 @@ bool Dispatcher::poll() {
     has_mail_.store(false, std::memory_order_relaxed);
   }
   progressed |= send_replies();
-  const size_t ended = std::erase_if(jobs_, [this](const auto& job) {
-    if (!job->finish_if_done()) return false;
-    reply(job->call());
-    return true;
-  });
-  if (ended > 0) divide_among_jobs();
+  step_jobs();
   waits_for_room_ = !parked_.empty();
   return send_replies() || progressed;
+}
+
+// Other threads may change the list during a step, if they take the worker over.
+void Dispatcher::step_jobs() {
+  for (size_t place = 0; place < jobs_.size(); ++place) {
+    JobRun* const job = jobs_[place].get();
+    if (!job->step()) continue;
+    reply(job->call());
+    std::erase_if(jobs_, [job](const auto& each) { return each.get() == job; });
+    divide_among_jobs();
+    --place;
+  }
 }
 
 size_t Dispatcher::backlog() const {
@@ -221,12 +228,6 @@ const Dispatcher::Waiters* Dispatcher::waiters_of(Epoch epoch) const {
 bool Dispatcher::awaits_any() const {
   return std::any_of(waiters_.begin(), waiters_.end(),
                      [](const Waiters& waiters) { return !waiters.calls.empty(); });
-}
-
-bool Dispatcher::owns(const TableOptions& table, std::string_view key) const {
-  const Placement& placement =
-      (*view_)[partition_of(table, key, hash_key(key), view_->partition_count())];
-  return placement.role == Role::kPrimary && placement.worker == worker_;
 }
 
 bool Dispatcher::send_replies() {

@@ -10,6 +10,8 @@
 #include <vector>
 
 #include "server/epoch/cluster_view.h"
+#include "server/node/calls/disabled_routines.h"
+#include "server/node/calls/handoff.h"
 #include "server/node/calls/job_run.h"
 #include "server/node/calls/outcome_ledger.h"
 #include "server/node/calls/telemetry.h"
@@ -17,7 +19,7 @@
 namespace tactus {
 
 // For the worker's thread, except for submit().
-class Dispatcher final : public JobHost {
+class Dispatcher {
  public:
   struct Waiters {
     Epoch epoch{};
@@ -31,8 +33,11 @@ class Dispatcher final : public JobHost {
   void submit(std::span<Call* const> calls);
 
   // Takes in what was submitted, ends finished jobs and sends replies. Says whether it did
-  // anything.
+  // anything. As next() does, it throws Cancelled if the view has ended while a job computed.
   bool poll();
+
+  // When the last poll() began. Any thread.
+  Instant polled_at() const { return polled_at_.load(std::memory_order_relaxed); }
 
   // When poll() must look again at the calls that wait for their clients' room.
   Instant due() const { return waits_for_room_ ? now_ + kRoomPoll : kNever; }
@@ -75,6 +80,21 @@ class Dispatcher final : public JobHost {
 
   OutcomeLedger& outcomes() { return outcomes_; }
 
+  const std::shared_ptr<const ClusterView>& view() const { return view_; }
+  unsigned worker() const { return worker_; }
+  Handoff& handoff() { return handoff_; }
+
+  // Until this is called, no routine is disabled, and none may crash.
+  void guard_routines(DisabledRoutines& disabled, Duration time_limit) {
+    disabled_ = &disabled;
+    time_limit_ = time_limit;
+  }
+  bool is_disabled(const Routine& routine) const {
+    return disabled_ != nullptr && disabled_->contains(routine);
+  }
+  DisabledRoutines& disabled() const { return *disabled_; }
+  Duration time_limit() const { return time_limit_; }
+
  private:
   static constexpr Duration kRoomPoll = std::chrono::microseconds(500);
   static constexpr size_t kLargeResultBytes = size_t{64} << 10;
@@ -107,14 +127,17 @@ class Dispatcher final : public JobHost {
   void park(Call& call);
   void unpark_all();
   void divide_among_jobs();
-  std::chrono::nanoseconds now() const override { return now_.time_since_epoch(); }
-  bool owns(const TableOptions& table, std::string_view key) const override;
+  void step_jobs();
   bool send_replies();
   void publish_oldest_wait();
 
   const Clock& clock_;
   const unsigned worker_;
   Instant now_{};
+  std::atomic<Instant> polled_at_{};
+  DisabledRoutines* disabled_ = nullptr;
+  Duration time_limit_ = Duration::max();
+  Handoff handoff_;
   Epoch committed_{};
   std::shared_ptr<const ClusterView> view_;
 

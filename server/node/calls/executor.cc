@@ -44,14 +44,19 @@ Executor::Executor(WorkerContext& worker, WorkerProtocol& protocol, CatalogueCac
       counts_(counts),
       txn_(worker),
       protocol_(protocol.for_fiber(txn_)),
-      context_(txn_, *protocol_, catalogue, procedures) {}
+      context_(txn_, *protocol_, catalogue, procedures),
+      plugin_context_(txn_, context_, procedures, dispatcher) {}
 
 void Executor::execute(Call& call) {
   try {
     if (admits(call)) route(call);
     if (txn_.has_grown()) release_memory();
   } catch (const Cancelled&) {
-    release_locks(txn_);
+    if (plugin_context_.outlived_view()) {
+      reset_reply(call);  // As the start of the next view would have done.
+    } else {
+      release_locks(txn_);
+    }
     dispatcher_.put_back(call);
     throw;
   }
@@ -111,6 +116,8 @@ void Executor::start_job(Call& call) {
         call, {ErrorCode::kUnknownOutcome, "the job may have run already, and is not run again"});
   if (call.snapshot != Epoch{})
     return give_up(call, {ErrorCode::kInvalidArgument, "a job cannot run at a snapshot"});
+  if (dispatcher_.is_disabled(*call.routine))
+    return give_up(call, dispatcher_.disabled().error_for(*call.routine));
   call.arrived = kNever;  // Its transactions are timed instead.
   dispatcher_.start_job(call);
 }
@@ -246,7 +253,8 @@ Result<Epoch> Executor::attempt(Call& call, const RunMode& mode) {
   txn_.begin(mode);
   try {
     const bool declares = call.routine != nullptr && call.routine->options.declare != nullptr;
-    if (declares && !mode.locks_in_order && !refused_) context_.declare(*call.routine, call.args);
+    if (declares && !mode.locks_in_order && !refused_)
+      plugin_context_.declare(*call.routine, call.args);
     return protocol_->run(*this, last_run_);
   } catch (const Stopped&) {
     return *txn_.failure;
@@ -343,7 +351,9 @@ void Executor::run_procedure(Call& call, bool read_only) {
     return;
   }
   const Outcome outcome =
-      context_.run(*call.routine, call.args, read_only, call.privilege, call.value);
+      call.routine->builtin
+          ? context_.run(*call.routine, call.args, read_only, call.privilege, call.value)
+          : plugin_context_.run(*call.routine, call.args, read_only, call.privilege, call.value);
 
   if (outcome.ok()) {
     if (outcome->data() != call.value.data()) call.value.assign(*outcome);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "server/node/calls/dispatcher.h"
-#include "server/node/calls/procedure_context.h"
+#include "server/node/calls/plugin_context.h"
 
 namespace tactus {
 
@@ -49,6 +49,7 @@ class Executor final : private TxnBody {
   Txn txn_;
   std::unique_ptr<Protocol> protocol_;
   ProcedureContext context_;
+  PluginContext plugin_context_;
   Call* call_ = nullptr;
   int64_t outcome_growth_ = 0;  // In bytes, if the run commits.
   bool lacks_room_ = false;  // The run was stopped, because its client has no room for its result.

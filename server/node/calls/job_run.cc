@@ -1,6 +1,8 @@
 #include "server/node/calls/job_run.h"
 
 #include "common/log.h"
+#include "common/routing.h"
+#include "server/node/calls/dispatcher.h"
 #include "server/procedure/input_check.h"
 #include "server/procedure/procedure_registry.h"
 #include "server/store/racy.h"
@@ -30,20 +32,61 @@ void reset_reply(Call& call) {
   call.routine = nullptr;
 }
 
-template <typename Step>
-void JobRun::guarded(Step step) {
-  try {
-    step();
-  } catch (const std::exception& thrown) {
-    stop({ErrorCode::kAborted, fmt::format("the job threw: {}", thrown.what())});
-  } catch (...) {
-    stop({ErrorCode::kAborted, "the job threw something that is not a std::exception"});
-  }
+JobRun::JobRun(Call& call, Dispatcher& dispatcher)
+    : call_(call),
+      routine_(*call.routine),
+      dispatcher_(dispatcher),
+      boundary_(dispatcher.handoff()) {}
+
+std::chrono::nanoseconds JobRun::now() const { return dispatcher_.polled_at().time_since_epoch(); }
+
+bool JobRun::owns(const TableOptions& table, std::string_view key) const {
+  const Placement& placement =
+      (*view_)[partition_of(table, key, hash_key(key), view_->partition_count())];
+  return placement.role == Role::kPrimary && placement.worker == dispatcher_.worker();
 }
 
-JobRun::JobRun(Call& call, const JobHost& host) : call_(call), host_(host) {
+template <typename Code>
+void JobRun::guarded(Code code) {
+  if (view_ != dispatcher_.view()) view_ = dispatcher_.view();
+  busy_ = true;
+  const bool returned = boundary_.run(routine_, [&] {
+    try {
+      code();
+    } catch (const std::exception& thrown) {
+      stop({ErrorCode::kAborted, fmt::format("the job threw: {}", thrown.what())});
+    } catch (...) {
+      stop({ErrorCode::kAborted, "the job threw something that is not a std::exception"});
+    }
+  });
+  busy_ = false;
+  if (returned) [[likely]]
+    return;
+  std::ignore = job_.release();  // Its destructor could crash too.
+  stop(dispatcher_.disabled().note_crash(routine_, boundary_.fault()));
+}
+
+void JobRun::leave_if_view_ended() {
+  if (!boundary_.outlived_view()) [[likely]]
+    return;
+  boundary_.forget_view();
+  throw Cancelled{};
+}
+
+bool JobRun::step() {
+  if (busy_) return false;
+  if (!stopped_ && dispatcher_.is_disabled(routine_))
+    stop(dispatcher_.disabled().error_for(routine_));
+  if (!std::exchange(started_, true) && !stopped_) start();
+  while (!answered_.empty()) deliver_replies();
+  const bool done = finish_if_done();
+  leave_if_view_ended();
+  return done;
+}
+
+void JobRun::start() {
   guarded([&] {
-    auto made = call.routine->job(host, call.args);
+    auto made = routine_.job(*this, call_.args);
     if (!made.ok()) return stop(made.error());
     job_ = std::move(made).value();
     if (!job_) return stop({ErrorCode::kAborted, "the job's factory made no job"});
@@ -54,10 +97,19 @@ JobRun::JobRun(Call& call, const JobHost& host) : call_(call), host_(host) {
 Call* JobRun::next() {
   if (room() == 0) return nullptr;
   JobCall wanted;
-  asked_in_vain_ = true;
-  guarded([&] { asked_in_vain_ = !job_->next(wanted); });
-  if (asked_in_vain_) return nullptr;
+  guarded([&] {
+    asked_in_vain_ = !job_->next(wanted);
+    if (asked_in_vain_) return;
+    touch(wanted.procedure);
+    std::ranges::for_each(wanted.args, touch);
+  });
+  Call* const call = asked_in_vain_ || stopped_ ? nullptr : &issue(wanted);
+  if (call != nullptr && boundary_.outlived_view()) dispatcher_.put_back(*call);
+  leave_if_view_ended();
+  return call;
+}
 
+Call& JobRun::issue(const JobCall& wanted) {
   Slot& slot = free_slot();
   size_t bytes = wanted.procedure.size();
   for (const std::string_view arg : wanted.args) bytes += arg.size();
@@ -69,7 +121,7 @@ Call* JobRun::next() {
   slot.args.clear();
   for (const std::string_view arg : wanted.args) slot.args.push_back(keep(arg));
   slot.job_tag = wanted.tag;
-  slot.issued = host_.now();
+  slot.issued = now();
   slot.call.arrived = Instant(slot.issued);
   reset_reply(slot.call);
   slot.call.procedure = keep(wanted.procedure);
@@ -78,15 +130,15 @@ Call* JobRun::next() {
                     slot.args.capacity() * sizeof(std::string_view);
   held_bytes_ += slot.held_bytes;
   ++awaited_;
-  return &slot.call;
+  return slot.call;
 }
 
 bool JobRun::finish_if_done() {
-  if (!stopped_ && Instant(host_.now()) > call_.deadline) {
+  if (!stopped_ && dispatcher_.polled_at() > call_.deadline) {
     stop({ErrorCode::kUnknownOutcome, "the job was still running at its deadline"});
   }
   if (awaited_ > 0 || room() > 0) return false;
-  if (!stopped_) {
+  if (!stopped_ && job_) {
     guarded([&] {
       auto result = job_->finish();
       if (!result.ok()) return stop(result.error());
@@ -96,6 +148,8 @@ bool JobRun::finish_if_done() {
       call_.value = std::move(result).value();
     });
   }
+  if (job_) guarded([&] { job_.reset(); });
+  asked_in_vain_ = true;
   call_.settled = true;
   return true;
 }
@@ -111,23 +165,32 @@ void JobRun::stop(Error error) {
 }
 
 void JobRun::on_replies(std::span<Call* const> calls) {
-  const Duration now = host_.now();
-  for (size_t ahead = kRepliesAhead; Call * reply : calls) {
-    if (ahead < calls.size()) prefetch_line(calls[ahead++]->value.data());
+  answered_.insert(answered_.end(), calls.begin(), calls.end());
+}
+
+void JobRun::deliver_replies() {
+  delivering_.swap(answered_);
+  const Duration answered_at = now();
+  if (!stopped_) {
+    guarded([&] {
+      for (size_t ahead = kRepliesAhead; const Call* reply : delivering_) {
+        if (ahead < delivering_.size()) prefetch_line(delivering_[ahead++]->value.data());
+        const Slot& slot = slots_[reply->tag];
+        job_->on_reply({slot.job_tag, reply->error ? &*reply->error : nullptr, reply->value,
+                        reply->conflicts, answered_at - slot.issued});
+      }
+    });
+  }
+  for (const Call* reply : delivering_) {
     Slot& slot = slots_[reply->tag];
     call_.epoch = std::max(call_.epoch, reply->epoch);
-    if (!stopped_) {
-      guarded([&] {
-        job_->on_reply({slot.job_tag, reply->error ? &*reply->error : nullptr, reply->value,
-                        reply->conflicts, now - slot.issued});
-      });
-    }
     held_bytes_ -= slot.held_bytes;
     if (slot.held_bytes > 2 * kKeptBytes || reply->charged_bytes != 0) [[unlikely]]
       shed(slot);
     free_.push_back(&slot);
   }
-  awaited_ -= calls.size();
+  awaited_ -= delivering_.size();
+  delivering_.clear();
   asked_in_vain_ = false;
 }
 

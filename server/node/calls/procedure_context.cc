@@ -27,9 +27,7 @@ bool is_same_text(std::string_view left, std::string_view right) {
 
 Outcome ProcedureContext::run(const Routine& routine, Args args, bool read_only,
                               Privilege privilege, std::string& reply) {
-  reset(read_only || privilege == Privilege::kReadOnly);
-  reply_ = &reply;
-  privilege_ = privilege;
+  begin_run(read_only, privilege, reply);
   try {
     Outcome outcome = guarded(*this, [&] { return routine.body(*this, args); });
     if (!txn_.failure) return outcome;
@@ -51,23 +49,12 @@ void ProcedureContext::declare(const Routine& routine, Args args) {
   }
 }
 
-void ProcedureContext::reset(bool read_only) {
-  head_ = nullptr;
-  reply_ = nullptr;
-  read_only_ = read_only;
-  has_additions_ = false;
-  depth_ = 1;
-  steps_ = 0;
-}
-
 void ProcedureContext::require(Privilege needed, std::string_view action) {
   if (privilege_ >= needed) return;
   stop(ErrorCode::kPermissionDenied, "{} needs {} credentials, and these are {}", action,
        name_of(needed), name_of(privilege_));
 }
 
-// Lets the worker seal epochs and serve peers, and ends a run that is past its deadline or is
-// doomed.
 void ProcedureContext::yield_point() {
   if (txn_.failure) throw Stopped{};
   txn_.worker.scheduler.yield();

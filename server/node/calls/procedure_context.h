@@ -1,5 +1,5 @@
-// The Context that procedures get: it checks their input and turns it into reads and buffered
-// writes.
+// The node's side of a Context: it checks a procedure's input and turns it into reads and buffered
+// writes. Built-in procedures use it directly, and others through a PluginContext.
 #pragma once
 
 #include <bit>
@@ -14,7 +14,7 @@
 namespace tactus {
 
 // Belongs to one fiber, and is reused.
-class ProcedureContext final : public SystemContext, private Declaration {
+class ProcedureContext final : public SystemContext, public Declaration {
  public:
   ProcedureContext(Txn& txn, Protocol& protocol, CatalogueCache& catalogue,
                    const ProcedureRegistry& procedures)
@@ -28,6 +28,22 @@ class ProcedureContext final : public SystemContext, private Declaration {
   // Adds the rows that the procedure declares. A declaration is only a hint, so its errors are
   // ignored.
   void declare(const Routine& routine, Args args);
+  void reads(const Table& table, std::string_view key) override { access_to(table, key); }
+  void writes(const Table& table, std::string_view key) override {
+    access_to(table, key).intends_write = true;
+  }
+
+  // For a caller that runs the procedure, or its declaration, itself.
+  void begin_run(bool read_only, Privilege privilege, std::string& reply) {
+    reset(read_only || privilege == Privilege::kReadOnly);
+    reply_ = &reply;
+    privilege_ = privilege;
+  }
+  void begin_declaration() { reset(/*read_only=*/false); }
+
+  // Lets the worker seal epochs and serve peers, and ends a run that is past its deadline or is
+  // doomed.
+  void yield_point();
 
   // Reads the row's latest version, whatever the run's snapshot, and has it validated.
   std::optional<std::string_view> read_latest(Access& access);
@@ -68,17 +84,19 @@ class ProcedureContext final : public SystemContext, private Declaration {
   static constexpr uint64_t kStepsPerYield = 512;
 
   Outcome run_nested(Outcome (*run)(const void*), const void* body) override;
-  void reads(const Table& table, std::string_view key) override { access_to(table, key); }
-  void writes(const Table& table, std::string_view key) override {
-    access_to(table, key).intends_write = true;
-  }
 
-  void reset(bool read_only);
+  void reset(bool read_only) {
+    head_ = nullptr;
+    reply_ = nullptr;
+    read_only_ = read_only;
+    has_additions_ = false;
+    depth_ = 1;
+    steps_ = 0;
+  }
   void require(Privilege needed, std::string_view action);
   void count_step() {
     if ((++steps_ & yield_mask_) == 0) yield_point();
   }
-  void yield_point();
   template <typename... Values>
   [[noreturn]] void stop(ErrorCode code, fmt::format_string<Values...> format, Values&&... values) {
     txn_.stop({code, fmt::format(format, std::forward<Values>(values)...)});

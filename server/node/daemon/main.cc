@@ -19,8 +19,10 @@
 #include "server/durable/storage.h"
 #include "server/fabric/make_fabric.h"
 #include "server/memory/allowances.h"
+#include "server/node/daemon/last_words.h"
 #include "server/node/daemon/memory_watch.h"
 #include "server/node/daemon/metrics.h"
+#include "server/node/daemon/node_threads.h"
 #include "server/node/link/coordinator_link.h"
 #include "server/node/node.h"
 #include "server/node/service/node_service.h"
@@ -34,6 +36,7 @@ using namespace std::chrono_literals;
 
 // How long SIGTERM waits for the cluster to take over this node's primaries.
 constexpr Duration kHandOverLimit = 10s;
+constexpr unsigned kLongestTeardownSeconds = 60;
 
 uint64_t random_word() {
   std::random_device source;
@@ -122,6 +125,13 @@ Result<void> watch(Node& node, NodeService& service, MemoryWatch& memory) {
   }
 }
 
+// To the data folder and to peers this is the same as destroying the node.
+[[noreturn]] void exit_despite_procedure(const Result<void>& outcome) {
+  log_warning("stopping although a procedure is still running");
+  if (!outcome.ok()) log_error("{}", outcome.error().message);
+  _exit(outcome.ok() ? kExitDone : kExitFailed);
+}
+
 // Returns the cluster's settings with memory_limit in bytes.
 ClusterSettings with_memory_limit(const Settings& settings, const NodeSettings& self,
                                   const Storage& storage) {
@@ -152,6 +162,7 @@ ClusterSettings with_memory_limit(const Settings& settings, const NodeSettings& 
 // One life of the node, on the data folder as it is.
 Result<void> run_node(const Settings& settings, const NodeSettings& self,
                       const ProcedureRegistry& procedures) {
+  alarm(0);
   TACTUS_TRY_ASSIGN(
       const Gatekeeper gatekeeper,
       Gatekeeper::load(settings.cluster.credentials, settings.cluster.revoked_credentials,
@@ -190,7 +201,7 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self,
   log_info("node {} (Tactus {}) listens on {}, with {} of memory and its data in {}", raw(self.id),
            TACTUS_VERSION, self.address, approximate_size(cluster.memory_limit), self.data_dir);
 
-  const ActorThreads threads(node.actors());
+  NodeThreads threads(node, cluster.procedure_time_limit);
   MemoryWatch memory(node, *arena);
   Result<void> outcome = watch(node, *service, memory);
   service->stop();
@@ -199,10 +210,12 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self,
     // If this fails, the larger limit that was recorded at the start stands.
     std::ignore = FolderLimit(self.data_dir).record_stop(cluster.memory_limit, *peak);
   }
+  if (!threads.stop_workers()) exit_despite_procedure(outcome);
+  alarm(kLongestTeardownSeconds);  // Destroying the node runs the destructors of plugins.
   return outcome;
 }
 
-Result<void> run_daemon(const std::string& config, NodeId id) {
+Result<void> run_daemon(const std::string& config, NodeId id, const std::string& last_words) {
   TACTUS_TRY_ASSIGN(const Settings settings, load_settings(config));
   const auto self = std::find_if(settings.nodes.begin(), settings.nodes.end(),
                                  [id](const NodeSettings& node) { return node.id == id; });
@@ -211,9 +224,11 @@ Result<void> run_daemon(const std::string& config, NodeId id) {
                  fmt::format("{} has no [[node]] with id = {}", config, raw(id))};
   }
   set_log_level(settings.cluster.log_level);
+  if (!last_words.empty()) return deliver_last_words(last_words, settings, id);
   tune_heap(2 * settings.cluster.workers);  // The workers, and the threads that feed them.
   ProcedureRegistry procedures;
   TACTUS_TRY(load_plugins(procedures, settings.cluster));
+  handle_plugin_faults();
 
   Result<void> outcome = run_node(settings, *self, procedures);
   if (outcome.ok() || outcome.error().code != ErrorCode::kCorrupt) return outcome;
@@ -235,12 +250,15 @@ int main(int argc, char** argv) {
   Flags flags("tactus-node", "Runs one node of a Tactus cluster.");
   flags.option("--config", config, "The cluster's settings").value_name("FILE").required();
   flags.option("--id", id, "Which [[node]] of the file this is", 1, kMaxNodeId).required();
+  std::string last_words;
+  flags.option(kLastWordsFlag, last_words, "For the node's own use, after a procedure has crashed");
   flags.footer(
       "SIGTERM hands the node's primaries over and then stops it. SIGINT stops it at once.");
   if (const std::optional<int> status = flags.parse(argc, argv)) return *status;
 
   prepare_process();
-  const Result<void> outcome = run_daemon(config, NodeId{id});
+  prepare_last_words(argc, argv);
+  const Result<void> outcome = run_daemon(config, NodeId{id}, last_words);
   if (!outcome.ok()) return flags.failure(outcome.error());
   log_info("node {} has stopped", id);
   return kExitDone;

@@ -24,7 +24,8 @@ if(PROJECT_IS_TOP_LEVEL)
   endif()
   find_program(TACTUS_MOLD mold)
   if(TACTUS_MOLD)
-    add_link_options(-fuse-ld=mold)
+    # Otherwise a child of mold may still have a program open when the build ends, and it cannot run.
+    add_link_options(-fuse-ld=mold LINKER:--no-fork)
   endif()
 else()
   # Whatever the other project's build type is: see Quick, above.

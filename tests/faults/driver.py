@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tests.cluster.cluster import BIN
+from tests.faults import buggy_calls
 from tests.faults.daemons import Daemons
 from tests.faults.faults import Fault, Scene
 from tests.faults.relay import RelayedDaemons
@@ -39,7 +40,8 @@ class Shape:
             # Going on without a node, while another has a stale folder, would be two faults.
             "startup_grace": "30s",
             "checkpoint_log_bytes": "64KiB",
-            "plugins": [str(PLUGIN)]}
+            "procedure_time_limit": "1h",
+            "plugins": [str(PLUGIN), str(buggy_calls.PLUGIN)]}
         if self.relays:
             return RelayedDaemons(settings, self.nodes, self.coordinators)
         return Daemons(settings, self.nodes, self.coordinators, self.network == "namespaces")

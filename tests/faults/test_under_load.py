@@ -3,6 +3,7 @@
 import unittest
 
 from tests.faults import faults
+from tests.faults.buggy_calls import BUGGY_CALLS
 from tests.faults.driver import Shape, run_round
 from tests.faults.network import Namespaces
 
@@ -23,6 +24,9 @@ class UnderLoad(unittest.TestCase):
 
     def test_holders_of_locks_and_pages_fail(self):
         run_round(Shape("2pl", "tcp", cache="retained"), [faults.pause_node, faults.kill_node], 6)
+
+    def test_procedures_crash_and_compute_for_long(self):
+        run_round(Shape("lt-occ", "shm", workers=2), BUGGY_CALLS, seed=9)
 
     def test_timestamps_outlive_their_node(self):
         run_round(Shape("to", "shm"), [faults.kill_node], seed=7)

@@ -56,7 +56,7 @@ void throw_from_noexcept() noexcept { throw_error(); }
 // NOLINTEND(misc-no-recursion)
 
 [[gnu::noinline]] void use_huge_array() {
-  std::array<char, size_t{3} << 20> array;
+  std::array<char, size_t{64} << 20> array;
   kept = array.data();
   *static_cast<volatile char*>(kept) = 1;
   kept = nullptr;

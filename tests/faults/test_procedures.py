@@ -165,17 +165,23 @@ class Crashes(Case):
         with Buggy(3, NO_LIMIT) as cluster:
             gate = cluster.gate()
             calls = cluster.begin_everywhere(f"call divide {gate}", gate)
+            others = [cluster.begin(f"call abort {gate}", skip=skip) for skip in range(3)]
+            cluster.wait(lambda: sum(cluster.waiting_at(gate).values()) >= len(calls + others),
+                         "the calls of a second procedure")
             self.assertTrue(cluster.serves())
             cluster.send(signal.SIGSTOP, "coordinator-1")
             gate.touch()
             for call in calls:
                 self.assert_disabled(call.result(), "divide", "SIGFPE")
+            for call in others:
+                self.assert_disabled(call.result(), "abort", "SIGABRT")
             self.assertTrue(cluster.serves())
             cluster.send(signal.SIGCONT, "coordinator-1")
             ended = cluster.await_ended()
-            cluster.wait(lambda: cluster.has_rebuilt_without(ended), "the rebuild")
-            self.assertEqual(len(cluster.warnings("survived_crash")), 2)
-            self.assertFalse(cluster.listed("divide")["enabled"])
+            cluster.wait(lambda: len(cluster.warnings("procedure_disabled")) == 2, "both reports")
+            cluster.revive()
+            self.assertEqual([each["node"] for each in cluster.warnings("survived_crash")],
+                             [number_of(node) for node in cluster.nodes if node != ended])
 
     def test_a_node_that_cannot_go_on_has_the_procedure_disabled_first(self) -> None:
         causes = {"short_value": "SIGSEGV", "exit": "exit()"}

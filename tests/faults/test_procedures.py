@@ -11,6 +11,8 @@ from tests.cluster.cluster import BIN, Reply
 from tests.faults.daemons import PATIENCE_SECONDS, Daemons, number_of
 
 PLUGIN = BIN.parent / "tests" / "faults" / "buggy_plugin.so"
+# A sanitizer has a heap of its own, and reports a null pointer that the node is given.
+SANITIZED = b"__asan_init" in (BIN / "tactus-node").read_bytes()
 NO_LIMIT = {"procedure_time_limit": "1h"}
 SHORT_LIMIT = {"procedure_time_limit": "300ms"}
 
@@ -103,7 +105,9 @@ class Crashes(Case):
                   "overflow": "stack overflow", "overflow_allocating": "stack overflow",
                   "huge_array": "stack overflow"}
         causes |= {f"declare.{name}": cause for name, cause in causes.items()}
-        causes |= {"overflow_reading": "stack overflow", "null_key": "SIGSEGV"}
+        causes["overflow_reading"] = "stack overflow"
+        if not SANITIZED:
+            causes["null_key"] = "SIGSEGV"
         with Buggy(1, {"protocol": "2pl", **NO_LIMIT}) as cluster:
             def crash(line: str, name: str, cause: str) -> None:
                 with self.subTest(line):
@@ -185,7 +189,7 @@ class Crashes(Case):
 
     def test_a_node_that_cannot_go_on_has_the_procedure_disabled_first(self) -> None:
         causes = {"short_value": "SIGSEGV", "exit": "exit()"}
-        if b"__asan_init" not in (BIN / "tactus-node").read_bytes():  # It has its own heap.
+        if not SANITIZED:
             causes["free_twice"] = "SIGABRT"
         with Buggy(3, NO_LIMIT) as cluster:
             for name, cause in causes.items():

@@ -291,12 +291,18 @@ def silence_links_to_coordinators(scene: Scene) -> None:
     silence_connections(scene, scene.cluster.links)
 
 
+def silence_links_to_etcd(scene: Scene) -> None:
+    assert isinstance(scene.cluster, RelayedDaemons)
+    silence_connections(scene, scene.cluster.to_etcd)
+
+
 Fault = Callable[[Scene], None]
 
 CRASHES: list[Fault] = [kill_node, bounce_node, kill_rejoining_node, kill_two_nodes, second_failure,
                         pause_node, stutter, kill_everything]
 COORDINATORS: list[Fault] = [kill_coordinator, pause_coordinator, kill_node_then_leader]
 FOLDERS: list[Fault] = [wipe_folder, stale_folder, damage_log, damage_checkpoint]
-SILENCES: list[Fault] = [silence_clients, silence_links_to_coordinators]  # They need relays.
+# These need relays.
+SILENCES: list[Fault] = [silence_clients, silence_links_to_coordinators, silence_links_to_etcd]
 PARTITIONS: list[Fault] = [isolate_node, cut_node_from_coordinators, cut_between_nodes,
                            isolate_leader_with_node]

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tests.faults.daemons import Daemons
+from tests.faults.network import HUB
 
 
 class Flow:
@@ -129,7 +130,7 @@ class Relay:
 
 
 class RelayedDaemons(Daemons):
-    """Clients reach every daemon through a relay, and so do nodes their coordinators.
+    """Clients reach every daemon through a relay, as nodes do coordinators, and those etcd.
 
     A node announces the address on which it listens. So the clients' relays to the coordinators
     replace each such address, in the status, by that of the node's relay, which is as long.
@@ -151,12 +152,17 @@ class RelayedDaemons(Daemons):
             text = text.replace(self._address_of(name), link.address)
         (self.dir / "nodes.toml").write_text(text)
 
+        self.to_etcd = [Relay(self._address_of(HUB), {})] if coordinators > 1 else []
+        for relay in self.to_etcd:
+            config = self.dir / "cluster.toml"
+            config.write_text(config.read_text().replace(self._address_of(HUB), relay.address))
+
     def config_of(self, daemon: str) -> Path:
         return self.dir / "nodes.toml" if daemon in self.nodes else super().config_of(daemon)
 
     def close(self) -> None:
         super().close()
-        for relay in [*self.relays.values(), *self.links]:
+        for relay in [*self.relays.values(), *self.links, *self.to_etcd]:
             relay.close()
 
 

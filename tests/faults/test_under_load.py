@@ -32,7 +32,7 @@ class UnderLoad(unittest.TestCase):
         run_round(Shape("to", "shm"), [faults.kill_node], seed=7)
 
     def test_connections_fall_silent(self):
-        run_round(Shape("pt-occ", "shm", relays=True), faults.SILENCES, seed=8)
+        run_round(Shape("pt-occ", "shm", coordinators=2, relays=True), faults.SILENCES, seed=8)
 
     def test_the_network_fails(self):
         if obstacle := Namespaces.obstacle():

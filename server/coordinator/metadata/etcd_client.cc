@@ -27,16 +27,27 @@ class TimedContext : public grpc::ClientContext {
 
 EtcdClient::EtcdClient(std::vector<std::string> servers, Duration timeout,
                        const Credentials& credentials)
-    : servers_(std::move(servers)), timeout_(timeout) {
+    : servers_(std::move(servers)), timeout_(timeout), credentials_(credentials) {
   TACTUS_CHECK(!servers_.empty());
   channels_.reserve(servers_.size());
   for (const std::string& server : servers_) channels_.push_back(make_channel(server, credentials));
 }
 
+std::shared_ptr<grpc::Channel> EtcdClient::channel(size_t server) {
+  const std::lock_guard lock(mutex_);
+  return channels_[server];
+}
+
 Result<void> EtcdClient::check(const grpc::Status& status, size_t server, std::string_view action) {
   if (status.ok()) return {};
+  // A firewall or a relay may have stopped forwarding the connection, which gRPC would keep.
+  if (status.error_code() == grpc::DEADLINE_EXCEEDED &&
+      channel(server)->GetState(/*try_to_connect=*/false) == GRPC_CHANNEL_READY) {
+    const std::lock_guard lock(mutex_);
+    channels_[server] = make_channel(servers_[server], credentials_);
+  }
   // An idle channel sees its server come back only while something polls it.
-  channels_[server]->WaitForConnected(
+  channel(server)->WaitForConnected(
       gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), gpr_time_from_millis(10, GPR_TIMESPAN)));
   size_t failed = server;
   current_.compare_exchange_strong(failed, (server + 1) % servers_.size());
@@ -55,7 +66,7 @@ Result<std::vector<EtcdClient::Entry>> EtcdClient::range(const std::string& from
   request.set_range_end(to);
   etcd::RangeResponse response;
   TACTUS_TRY(
-      check(etcd::KV::Stub(channels_[server]).Range(&context, request, &response), server, "read"));
+      check(etcd::KV::Stub(channel(server)).Range(&context, request, &response), server, "read"));
   std::vector<Entry> entries;
   entries.reserve(response.kvs_size());
   for (const etcd::KeyValue& found : response.kvs()) {
@@ -80,7 +91,7 @@ Result<bool> EtcdClient::put_if(const std::string& guard, uint64_t revision, con
   put.set_lease(raw(lease));
   etcd::TxnResponse response;
   TACTUS_TRY(
-      check(etcd::KV::Stub(channels_[server]).Txn(&context, request, &response), server, "write"));
+      check(etcd::KV::Stub(channel(server)).Txn(&context, request, &response), server, "write"));
   return response.succeeded();
 }
 
@@ -90,15 +101,15 @@ Result<EtcdClient::Lease> EtcdClient::grant(std::chrono::seconds lifetime) {
   etcd::LeaseGrantRequest request;
   request.set_ttl_seconds(lifetime.count());
   etcd::LeaseState state;
-  TACTUS_TRY(check(etcd::Lease::Stub(channels_[server]).LeaseGrant(&context, request, &state),
-                   server, "take a lease"));
+  TACTUS_TRY(check(etcd::Lease::Stub(channel(server)).LeaseGrant(&context, request, &state), server,
+                   "take a lease"));
   return Lease{state.id()};
 }
 
 Result<Duration> EtcdClient::keep_alive(Lease lease) {
   const size_t server = current_;
   TimedContext context(timeout_);
-  etcd::Lease::Stub stub(channels_[server]);
+  etcd::Lease::Stub stub(channel(server));
   const auto stream = stub.LeaseKeepAlive(&context);
   etcd::LeaseName name;
   name.set_id(raw(lease));
@@ -118,7 +129,7 @@ Result<void> EtcdClient::revoke(Lease lease) {
   name.set_id(raw(lease));
   etcd::LeaseRevokeResponse response;
   const grpc::Status status =
-      etcd::Lease::Stub(channels_[server]).LeaseRevoke(&context, name, &response);
+      etcd::Lease::Stub(channel(server)).LeaseRevoke(&context, name, &response);
   if (status.error_code() == grpc::NOT_FOUND) return {};
   return check(status, server, "end a lease");
 }

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <cstdint>
 #include <memory>
+#include <mutex>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -20,7 +21,7 @@ class Status;
 namespace tactus {
 
 // For any thread. Each call is tried once, for at most `timeout`; after a failure the next call
-// goes to the next server.
+// goes to the next server. A connection on which a call has timed out is not used again.
 class EtcdClient {
  public:
   enum class Lease : int64_t {};  // Zero is none.
@@ -51,10 +52,13 @@ class EtcdClient {
   Result<void> revoke(Lease lease);
 
  private:
+  std::shared_ptr<grpc::Channel> channel(size_t server);
   Result<void> check(const grpc::Status& status, size_t server, std::string_view action);
 
   const std::vector<std::string> servers_;
   const Duration timeout_;
+  const Credentials credentials_;
+  std::mutex mutex_;  // Guards `channels_`.
   std::vector<std::shared_ptr<grpc::Channel>> channels_;
   std::atomic<size_t> current_ = 0;
 };

@@ -13,7 +13,7 @@ pkg_check_modules(NGHTTP2 REQUIRED IMPORTED_TARGET GLOBAL libnghttp2)
 tactus_library(client SOURCES client.cc snapshot.cc table_counter.cc dispatch/dispatcher.cc
                               rpc/client_socket.cc rpc/coordinators.cc rpc/fork_safety.cc
                               rpc/grpc_connection.cc rpc/name_lookup.cc rpc/node_streams.cc
-                              rpc/tls_session.cc rpc/unary_calls.cc
+                              rpc/procedure_totals.cc rpc/tls_session.cc rpc/unary_calls.cc
                USES tactus_dispatch tactus_interactive)
 target_link_libraries(tactus_client PRIVATE tactus_admin_proto tactus_config tactus_credentials
                                             PkgConfig::NGHTTP2)

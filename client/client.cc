@@ -350,6 +350,11 @@ Result<void> Client::enable_procedure(std::string_view name) {
   return parts_->here().coordinators->set_procedure_enabled(name, true, parts_->options.timeout);
 }
 
+Result<std::vector<ProcedureStats>> Client::procedure_stats() {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->procedure_stats(parts_->options.timeout);
+}
+
 Result<void> Client::add_node(uint32_t node) {
   if (parts_->here().dispatcher.in_callback()) return cannot_wait();
   return parts_->here().coordinators->add_node(node, parts_->options.timeout);

@@ -10,6 +10,7 @@
 #include "client/cli/program.h"
 #include "client/cli/resize.h"
 #include "client/cli/shell.h"
+#include "client/cli/top.h"
 #include "client/cli/up.h"
 #include "client/cli/waiting.h"
 #include "client/cli/words.h"
@@ -357,6 +358,7 @@ int main(int argc, char** argv) {
   add_up_and_down(program);
   add_one_liner(program, program.flags().subcommand("status", "Show the cluster's health"),
                 {"status"}, {});
+  add_top(program);
   add_table_commands(program);
   add_shell(program);
   add_row_commands(program);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <thread>
 
+#include "client/rpc/procedure_totals.h"
 #include "client/rpc/unary_calls.h"
 #include "common/log.h"
 #include "common/rpc/tls_probe.h"
@@ -114,6 +115,15 @@ class GrpcCoordinators final : public Coordinators {
   Result<ClusterStatus> status(Duration timeout) override {
     TACTUS_TRY_ASSIGN(const Answer answer, ask_all(timeout));
     return from_proto(answer.status);
+  }
+
+  Result<std::vector<ProcedureStats>> procedure_stats(Duration timeout) override {
+    v1::StatusRequest request;
+    request.set_procedure_totals(true);
+    return gather_procedure_stats([&]() -> Result<v1::ClusterStatus> {
+      TACTUS_TRY_ASSIGN(Answer answer, ask_all(timeout, request));
+      return std::move(answer.status);
+    });
   }
 
   Result<void> add_node(uint32_t node, Duration timeout) override {

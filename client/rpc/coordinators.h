@@ -13,6 +13,8 @@
 
 namespace tactus {
 
+struct ProcedureStats;
+
 // Thread-safe. Each method waits for its answer.
 class Coordinators {
  public:
@@ -24,6 +26,9 @@ class Coordinators {
   // Asks all coordinators at once, so that a silent one delays nothing. Returns the leader's
   // answer, or else another's.
   virtual Result<ClusterStatus> status(Duration timeout) = 0;
+
+  // As Client::procedure_stats().
+  virtual Result<std::vector<ProcedureStats>> procedure_stats(Duration timeout) = 0;
 
   // add_node() and remove_node() try again until a leader answers or the time is up.
   virtual Result<void> add_node(uint32_t node, Duration timeout) = 0;

@@ -187,6 +187,8 @@ std::vector<Setting> settings_of(ClusterSettings& cluster) {
                "A busy worker lets a reply wait this long before it asks to close the epoch."),
       duration("snapshot_max_age", cluster.snapshot_max_age, 100ms, 24h,
                "A transaction whose snapshot is older fails with too_old."),
+      duration("slow_call", cluster.slow_call, 0s, 24h,
+               "A node logs a call that takes longer; 0 logs none."),
       duration("client_expiry", cluster.client_expiry, 1s, 24h,
                "How long a call's outcome is remembered for a retry."),
       duration("procedure_time_limit", cluster.procedure_time_limit, 100ms, 24h,

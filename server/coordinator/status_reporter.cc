@@ -3,6 +3,7 @@
 #include <set>
 
 #include "common/log.h"
+#include "common/open_files.h"
 #include "tactus/v1/admin.pb.h"
 
 namespace tactus::coordination {
@@ -32,6 +33,15 @@ void describe_load(const control::Pong& pong, v1::NodeStatus& status) {
   status.set_log_bytes(pong.log_bytes());
   *status.mutable_latency_counts() = pong.latency_counts();
   *status.mutable_conflicts_by_cause() = pong.conflicts_by_cause();
+  for (const control::ProcedureTotals& reported : pong.procedure_totals()) {
+    v1::ProcedureTotals& totals = *status.add_procedure_totals();
+    totals.set_name(reported.name());
+    totals.set_calls(reported.calls());
+    totals.set_errors(reported.errors());
+    totals.set_conflicts(reported.conflicts());
+    totals.set_cpu_ns(reported.cpu_ns());
+    totals.set_elapsed_us(reported.elapsed_us());
+  }
   for (const control::ContendedKey& reported : pong.contended()) {
     v1::ContendedKey& key = *status.add_contended();
     key.set_table(reported.table());
@@ -48,7 +58,18 @@ void warn(v1::ClusterStatus& status, const char* kind, NodeId node, std::string 
   warning.set_message(std::move(message));
 }
 
+// Node zero is the coordinator.
+void warn_of_files(v1::ClusterStatus& status, NodeId node, int64_t exhausted_limit) {
+  if (exhausted_limit == 0) return;
+  warn(status, "refusing_connections", node,
+       fmt::format("{} refuses connections: it has too many for its limit of {} open files; close "
+                   "idle ones, or raise the limit (LimitNOFILE, ulimit -n)",
+                   node == NodeId{} ? "the coordinator" : fmt::format("node {}", raw(node)),
+                   exhausted_limit));
+}
+
 void add_warnings(const NodeProcess& process, v1::ClusterStatus& status) {
+  warn_of_files(status, process.node, process.pong.exhausted_file_limit());
   if (const std::string& cause = process.pong.refusal_cause(); !cause.empty()) {
     warn(status, "refusing_writes", process.node,
          fmt::format("node {} refuses writes: {}; delete rows, add a node or raise memory_limit",
@@ -158,6 +179,7 @@ void StatusReporter::describe(const ViewState& view, Instant now, v1::ClusterSta
   std::set<NodeId> known(live.begin(), live.end());
   for (const auto& [node, entry] : record_.roster) known.insert(node);
   for (const NodeId node : known) describe_node(node, view.phase, *status.add_nodes());
+  warn_of_files(status, NodeId{}, exhausted_file_limit());
   for (const NodeId node : live) add_warnings(*registry_.find(node), status);
   for (size_t partition = 0; partition < settings_.cluster.partitions; ++partition) {
     v1::PartitionStatus& described = *status.add_partitions();

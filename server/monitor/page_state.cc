@@ -2,8 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "common/config/text_file.h"
-#include "common/log.h"
+#include "server/monitor/as_text.h"
 
 namespace tactus {
 namespace {
@@ -11,25 +10,12 @@ namespace {
 using Json = nlohmann::json;
 
 constexpr size_t kKeysShown = 10;
+constexpr size_t kProceduresShown = 20;
 
 double in_seconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
 
 Json or_null(std::optional<Duration> duration) {
   return duration ? Json(in_seconds(*duration)) : Json();
-}
-
-// Returns `bytes` as text, with the shell's escapes for backslashes, control characters and bytes
-// that are not UTF-8.
-std::string as_text(std::string_view bytes) {
-  std::string text;
-  while (!bytes.empty()) {
-    const auto first = static_cast<unsigned char>(bytes.front());
-    const size_t size = first < ' ' || first == 0x7f ? 0 : utf8_character_bytes(bytes);
-    if (first == '\\') text += '\\';
-    text += size == 0 ? fmt::format("\\x{:02x}", first) : std::string(bytes.substr(0, size));
-    bytes.remove_prefix(std::max<size_t>(size, 1));
-  }
-  return text;
 }
 
 Json numbers(const google::protobuf::RepeatedField<uint32_t>& field) {
@@ -103,6 +89,27 @@ Json describe_contended(const v1::ClusterStatus& status) {
   return described;
 }
 
+// The busiest first.
+Json describe_procedures(const Timeline& timeline) {
+  std::vector<std::pair<std::string, ProcedureRates>> procedures(timeline.procedures().begin(),
+                                                                 timeline.procedures().end());
+  std::ranges::stable_sort(procedures, std::greater(), [](const auto& entry) {
+    return std::pair(entry.second.cpu, entry.second.total_calls);
+  });
+  procedures.resize(std::min(procedures.size(), kProceduresShown));
+  Json described = Json::array();
+  for (const auto& [name, rates] : procedures) {
+    described.push_back({{"name", procedure_as_text(name)},
+                         {"calls", rates.total_calls},
+                         {"calls_per_s", rates.calls},
+                         {"errors_per_s", rates.errors},
+                         {"conflicts_per_s", rates.conflicts},
+                         {"cpu", rates.cpu},
+                         {"mean_s", rates.calls > 0 ? Json(rates.elapsed / rates.calls) : Json()}});
+  }
+  return described;
+}
+
 Json describe_samples(const Timeline& timeline, Instant now) {
   Json samples = Json::array();
   for (const Sample& sample : timeline.samples()) {
@@ -143,6 +150,7 @@ std::string page_state(const Timeline& timeline, Instant now, const std::string&
                    {"replicas", status.replicas()},
                    {"nodes", describe_nodes(timeline)},
                    {"partitions", describe_partitions(status)},
+                   {"procedures", describe_procedures(timeline)},
                    {"contended", describe_contended(status)},
                    {"samples", describe_samples(timeline, now)},
                    {"events", describe_events(timeline, now)}};

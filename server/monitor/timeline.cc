@@ -32,6 +32,27 @@ void add_growth(const v1::NodeStatus& before, const v1::NodeStatus& after, Metri
   }
 }
 
+void add_procedure_rates(const v1::NodeStatus& before, const v1::NodeStatus& after, double seconds,
+                         std::map<std::string, ProcedureRates>& procedures) {
+  std::map<std::string_view, const v1::ProcedureTotals*> earlier;
+  for (const v1::ProcedureTotals& totals : before.procedure_totals())
+    earlier[totals.name()] = &totals;
+  const auto rate = [&](uint64_t from, uint64_t to) {
+    return static_cast<double>(to - std::min(from, to)) / seconds;
+  };
+  for (const v1::ProcedureTotals& now : after.procedure_totals()) {
+    const auto found = earlier.find(now.name());
+    const v1::ProcedureTotals& then =
+        found != earlier.end() ? *found->second : v1::ProcedureTotals::default_instance();
+    ProcedureRates& rates = procedures[now.name()];
+    rates.calls += rate(then.calls(), now.calls());
+    rates.errors += rate(then.errors(), now.errors());
+    rates.conflicts += rate(then.conflicts(), now.conflicts());
+    rates.cpu += rate(then.cpu_ns(), now.cpu_ns()) / 1e9;
+    rates.elapsed += rate(then.elapsed_us(), now.elapsed_us()) / 1e6;
+  }
+}
+
 // Takes the durations to be spread evenly within a bucket, as Prometheus does.
 std::optional<Duration> quantile(const MetricHistogram& times, double fraction) {
   double rank = 0;
@@ -70,7 +91,10 @@ void Timeline::take_sample(Instant now) {
   Sample sample{now};
   MetricHistogram times;
   node_rates_.clear();
+  procedures_.clear();
   for (const v1::NodeStatus& node : status_.nodes()) {
+    for (const v1::ProcedureTotals& totals : node.procedure_totals())
+      procedures_[totals.name()].total_calls += totals.calls();
     const v1::NodeStatus* const before = find_node(sampled_, node.id());
     if (before == nullptr || !continues(*before, node)) continue;
     const double seconds = static_cast<double>(node.reported_ns() - before->reported_ns()) / 1e9;
@@ -80,6 +104,7 @@ void Timeline::take_sample(Instant now) {
     sample.rates.commits += rates.commits;
     sample.rates.conflicts += rates.conflicts;
     add_growth(*before, node, times);
+    add_procedure_rates(*before, node, seconds, procedures_);
   }
   sample.median = quantile(times, 0.5);
   sample.p99 = quantile(times, 0.99);

@@ -16,6 +16,16 @@ struct Rates {
   double conflicts = 0;
 };
 
+// One procedure on all nodes. All but the last are per second.
+struct ProcedureRates {
+  double calls = 0;
+  double errors = 0;
+  double conflicts = 0;
+  double cpu = 0;      // Seconds of workers' time.
+  double elapsed = 0;  // Seconds between arrivals and replies.
+  uint64_t total_calls = 0;
+};
+
 // The cluster's activity over about one second.
 struct Sample {
   Instant at;
@@ -45,6 +55,7 @@ class Timeline {
   const std::deque<Sample>& samples() const { return samples_; }      // Oldest first.
   const std::deque<ClusterEvent>& events() const { return events_; }  // Oldest first.
   Rates rates_of(uint32_t node) const;                                // In the last sample.
+  const std::map<std::string, ProcedureRates>& procedures() const { return procedures_; }  // Ditto.
 
  private:
   void take_sample(Instant now);
@@ -57,6 +68,7 @@ class Timeline {
   v1::ClusterStatus sampled_;  // As it was at the last sample.
   std::optional<Instant> sampled_at_;
   std::map<uint32_t, Rates> node_rates_;
+  std::map<std::string, ProcedureRates> procedures_;
   std::map<uint32_t, std::string> states_;  // Each node's last state, other than "recovering".
   std::map<int, uint32_t> primaries_;       // Each partition's last known primary.
   std::deque<Sample> samples_;

@@ -1,5 +1,6 @@
 #include "server/node/agent.h"
 
+#include "common/open_files.h"
 #include "server/durable/storage.h"
 #include "server/procedure/procedure_registry.h"
 #include "server/protocol/make_protocol.h"
@@ -38,6 +39,18 @@ std::shared_ptr<const ClusterView> cluster_view_of(const control::View& view, No
   return std::make_shared<ClusterView>(ViewNumber{view.number()}, self, workers,
                                        nodes_of(view.members()), partitions,
                                        copies_of(view.everywhere()), std::move(cuts));
+}
+
+void describe_procedures(const ProcedureTable& procedures, control::Pong& pong) {
+  for (const ProcedureTotals& totals : procedures.called()) {
+    control::ProcedureTotals& reported = *pong.add_procedure_totals();
+    if (totals.routine != nullptr) reported.set_name(totals.routine->name);
+    reported.set_calls(totals.calls);
+    reported.set_errors(totals.errors);
+    reported.set_conflicts(totals.conflicts);
+    reported.set_cpu_ns(totals.cpu_time.count());
+    reported.set_elapsed_us(static_cast<uint64_t>(totals.elapsed_seconds * 1e6));
+  }
 }
 
 void describe_memory(const NodeState& node, control::Pong& pong) {
@@ -202,6 +215,8 @@ void Agent::describe_load(control::Pong& pong) {
     worker->telemetry().collect_contended(last_heard_, keys);
   }
   pong.set_log_bytes(node_.world.storage.log_bytes());
+  pong.set_exhausted_file_limit(exhausted_file_limit());
+  describe_procedures(measures.procedures, pong);
   pong.set_commits(counters.commits);
   pong.set_conflicts(counters.conflicts);
   pong.set_messages(counters.messages);

@@ -36,6 +36,8 @@ std::vector<std::unique_ptr<Worker>> make_workers(NodeState& node) {
   workers.reserve(node.settings.workers);
   for (unsigned number = 0; number < node.settings.workers; ++number)
     workers.push_back(std::make_unique<Worker>(node, number));
+  for (const auto& worker : workers)
+    worker->telemetry().configure(node.world.procedures, node.settings.slow_call);
   return workers;
 }
 

@@ -2,9 +2,11 @@
 #pragma once
 
 #include <boost/context/detail/fcontext.hpp>
+#include <chrono>
 #include <cstring>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "server/runtime/fiber_stack.h"
 
@@ -53,6 +55,8 @@ class Fiber {
     arrive(jump(target, this));
   }
 
+  // While this is set, the scheduler adds to it the time for which the fiber does not run.
+  std::optional<std::chrono::nanoseconds> time_away;
   bool suspended = false;
   bool cancelled = false;  // If the body has not begun, it never does.
   // For a thread's own fiber: the one that the thread is running, if its scheduler has let it go.

@@ -123,7 +123,9 @@ void Scheduler::leave() {
   will_block();
   if (!cancelled_) {
     Fiber& leaving = *current_;
+    const Instant left = leaving.time_away ? clock_.now() : Instant{};
     leaving.switch_to(has_others() ? *(current_ = running_[++turn_]) : *thread_);
+    if (leaving.time_away) *leaving.time_away += clock_.now() - left;
   }
   if (cancelled_) throw Cancelled{};
 }

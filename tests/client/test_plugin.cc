@@ -1,4 +1,5 @@
 // Procedures for the tests of this folder. The first argument of most is a table.
+#include <chrono>
 #include <stdexcept>
 
 #include "tactus/job.h"
@@ -42,6 +43,16 @@ Outcome reconsider(Context& txn, Args args) {
 // TABLE KEY: by reading and writing, so that concurrent calls conflict.
 Outcome increment(Context& txn, Args args) {
   txn.put(args[0], args[1], Decimal(number_at(txn, args[0], args[1]) + 1));
+  return txn.commit();
+}
+
+// TABLE KEY MILLISECONDS: as increment(), but other transactions have that long to get in between.
+Outcome linger(Context& txn, Args args) {
+  const auto until = std::chrono::steady_clock::now() +
+                     std::chrono::milliseconds(decode_value<int64_t>(args[2]).value());
+  const int64_t number = number_at(txn, args[0], args[1]);
+  while (std::chrono::steady_clock::now() < until) txn.get(args[0], args[1]);
+  txn.put(args[0], args[1], Decimal(number + 1));
   return txn.commit();
 }
 
@@ -94,6 +105,9 @@ TACTUS_PLUGIN(registry) {
   registry.add_procedure("test.survive", tactus::survive);
   registry.add_procedure("test.reconsider", tactus::reconsider);
   registry.add_procedure("test.increment", tactus::increment);
+  registry.add_procedure("test.linger", tactus::linger);
+  registry.add_procedure("test.linger_in_snapshot", tactus::linger,
+                         {.isolation = tactus::ProcedureIsolation::kSnapshot});
   registry.add_procedure("test.move_one", tactus::move_one);
   registry.add_procedure("test.record_total", tactus::record_total);
   registry.add_procedure("test.stock", tactus::stock);

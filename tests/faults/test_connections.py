@@ -116,6 +116,16 @@ class TooManyConnections(unittest.TestCase):
                 sockets[-1].sendall(greeting)
         wait_until(lambda: sum(map(is_closed, sockets)) >= self.FLOOD // 4, "refusals")
 
+    def warns_after_a_refusal(self):
+        """The port is filled again if the node has meanwhile closed connections as dead."""
+        warnings = [(each["kind"], each["node"]) for each in self.cluster.status()["warnings"]]
+        if ("refusing_connections", 1) in warnings:
+            return True
+        with suppress(OSError):
+            self.flood.enter_context(
+                socket.create_connection(("127.0.0.1", self.node))).sendall(HTTP2_GREETING)
+        return False
+
     def write_until_a_checkpoint(self, shell):
         folder = self.cluster.dir / "node-1" / "checkpoints"
         before = set(folder.glob("*.checkpoint"))
@@ -134,6 +144,7 @@ class TooManyConnections(unittest.TestCase):
             self.write_until_a_checkpoint(shell)
 
             self.connect(self.node, HTTP2_GREETING)
+            wait_until(self.warns_after_a_refusal, "a warning")
             self.write_until_a_checkpoint(shell)
             self.assertGreater(
                 scrape(self.metrics)['tactus_connections_refused_total{port="grpc"}'], self.FLOOD)

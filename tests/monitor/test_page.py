@@ -52,6 +52,7 @@ class Page(unittest.TestCase):
                 self.lose_a_conflict(shell)
                 return self.shows_load() and texts("#contended .bytes") == [TABLE, KEY_SHOWN]
             wait_until(shows_contention, "throughput, latency and the key")
+        wait_until(lambda: "tactus.commit" in texts("#procedures .bytes"), "the procedures")
         self.assertEqual(texts("main img, #contended i"), [])
         self.assertIsNone(self.browser.evaluate("window.marked"))
         for chart in ("throughput", "latency"):

@@ -45,8 +45,19 @@ struct TableStats {
   uint64_t bytes = 0;  // Of its keys and values.
 };
 
+// One procedure or job, summed over the running nodes since each of them started.
+struct ProcedureStats {
+  std::string name;  // "tactus.unknown" for all the names that no procedure has.
+  uint64_t calls = 0;
+  uint64_t errors = 0;
+  uint64_t conflicts = 0;      // Runs that lost one.
+  double cpu_seconds = 0;      // For which its calls kept a worker busy.
+  double elapsed_seconds = 0;  // The sum of its calls' times from arrival to reply.
+};
+
 // Thread-safe; one is enough for a process. It must outlive its transactions and snapshots.
-// Destroying it fails the calls that are still in flight.
+// Destroying it fails the calls that are still in flight. After fork() it works in both processes;
+// its open transactions, snapshots and calls stay with the parent.
 class Client {
  public:
   // Checks the options and starts to connect. It does not wait: if the cluster cannot be reached,
@@ -126,6 +137,10 @@ class Client {
   // heard of the change; a run that has begun is not stopped.
   Result<void> disable_procedure(std::string_view name);
   Result<void> enable_procedure(std::string_view name);
+
+  // By name. It waits up to a second for the nodes' heartbeats, so as to include every call that
+  // has been answered.
+  Result<std::vector<ProcedureStats>> procedure_stats();
 
   // add_node() and remove_node() return once the change is recorded; partitions move afterwards.
   Result<void> add_node(uint32_t node);

@@ -72,8 +72,12 @@ struct TypedCall final : AdminCall {
   grpc::ServerAsyncResponseWriter<Reply> responder{&context};
 };
 
-Result<v1::ClusterStatus> get_status(AdminHandler& handler, const v1::StatusRequest& /*request*/) {
-  return handler.status();
+Result<v1::ClusterStatus> get_status(AdminHandler& handler, const v1::StatusRequest& request) {
+  v1::ClusterStatus status = handler.status();
+  if (!request.procedure_totals()) {  // Clients fetch the status often, and do not need these.
+    for (v1::NodeStatus& node : *status.mutable_nodes()) node.clear_procedure_totals();
+  }
+  return status;
 }
 
 Result<v1::ProcedureList> list_procedures(AdminHandler& handler,

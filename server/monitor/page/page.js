@@ -164,6 +164,14 @@ function keyRow(key) {
                  element("td", "number", asCount(key.conflicts)));
 }
 
+function procedureRow(each) {
+  const figures = [asCount(each.calls_per_s), asCount(each.errors_per_s),
+                   asCount(each.conflicts_per_s), `${(100 * each.cpu).toFixed(1)}%`,
+                   asTime(each.mean_s), asCount(each.calls)];
+  return element("tr", "", element("td", "bytes", each.name),
+                 ...figures.map((text) => element("td", "number", text)));
+}
+
 let eventsShown = "";
 
 // Only when there is news: a time that is worked out anew could flicker by a second.
@@ -187,6 +195,7 @@ function show(state) {
   fill(byId("warnings"), state.warnings.map((message) => element("li", "warning", message)));
   byId("warnings").hidden = state.warnings.length === 0;
   fill(byId("partitions"), partitionRows(state));
+  fill(byId("procedures"), state.procedures.map(procedureRow));
   fill(byId("contended"), state.contended.map(keyRow));
   byId("no-contention").hidden = state.contended.length > 0;
   showEvents(state.events);

@@ -76,6 +76,7 @@ class Dispatcher {
   const Waiters* waiters_of(Epoch epoch) const;
   bool awaits_any() const;
 
+  const Clock& clock() const { return clock_; }
   Telemetry& telemetry() { return telemetry_; }  // Any thread.
 
   OutcomeLedger& outcomes() { return outcomes_; }

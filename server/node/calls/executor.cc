@@ -1,5 +1,6 @@
 #include "server/node/calls/executor.h"
 
+#include "server/node/calls/call_timer.h"
 #include "server/node/calls/outcomes.h"
 #include "server/procedure/input_check.h"
 #include "server/txn/locking.h"
@@ -90,6 +91,7 @@ void Executor::route(Call& call) {
     return dispatcher_.reply(call);
   }
   if (worker_.scheduler.now() > call.deadline) {
+    if (LostConflict::is_carried_by(call)) return give_up(call, *call.error);
     return give_up(call, {call.conflicts > 0 ? ErrorCode::kConflict : ErrorCode::kUnavailable,
                           "the call's deadline passed before it could commit"});
   }
@@ -100,6 +102,8 @@ void Executor::route(Call& call) {
   if (last_routine_ == nullptr || !equal_short(last_routine_->name, call.procedure))
     last_routine_ = procedures_.find(call.procedure);
   call.routine = last_routine_;
+  const CallTimer timer(dispatcher_.telemetry(), call.routine, worker_.scheduler,
+                        dispatcher_.clock());
   if (call.routine != nullptr && call.routine->job != nullptr) return start_job(call);
   if (call.snapshot != Epoch{}) return read_at(call, call.snapshot);
   const ProcedureIsolation isolation = isolation_of(call);
@@ -184,6 +188,7 @@ void Executor::commit(Call& call) {
   mode.deadline = call.deadline;
   last_run_.clear();
   refused_.reset();
+  lost_.begin(call);
   // Calls that lost to each other get their new snapshots at the same moment, and would collide
   // again.
   if (has_snapshot && call.conflicts > 0) {
@@ -215,17 +220,16 @@ void Executor::commit(Call& call) {
     ++call.conflicts;
     ++counts_.conflicts;
     dispatcher_.telemetry().note_conflict(txn_.last_conflict, catalogue_);
+    lost_.note(txn_.last_conflict);
     last_run_ = Footprint();
     Footprint footprint = protocol_->note_conflict();
-    if (worker_.scheduler.now() > call.deadline) {
-      return give_up(call, {ErrorCode::kConflict,
-                            fmt::format("the call lost {} conflicts and reached its deadline",
-                                        call.conflicts)});
-    }
+    if (worker_.scheduler.now() > call.deadline)
+      return give_up(call, lost_.error(call.conflicts, catalogue_));
     // A snapshot transaction retries with a new snapshot. One that is reporting a refusal keeps its
     // own, because it would otherwise forget the refusal and run into it again.
     if (has_snapshot && !refused_) {
       worker_.epochs.close_snapshot(call.own_snapshot);
+      call.error = lost_.error(call.conflicts, catalogue_);  // In case its deadline comes first.
       return await_snapshot(call);
     }
     plan_retry(call, std::move(footprint), mode);
@@ -361,6 +365,9 @@ void Executor::run_procedure(Call& call, bool read_only) {
   } else {
     call.value.clear();
     call.error = outcome.error();
+    // A run that its deadline has stopped may have lost the time to earlier conflicts.
+    if (!read_only && call.conflicts > 0 && call.error->code == ErrorCode::kUnavailable)
+      call.error->message += lost_.clause(catalogue_);
   }
 }
 

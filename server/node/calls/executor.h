@@ -3,6 +3,7 @@
 #pragma once
 
 #include "server/node/calls/dispatcher.h"
+#include "server/node/calls/lost_conflict.h"
 #include "server/node/calls/plugin_context.h"
 
 namespace tactus {
@@ -54,6 +55,7 @@ class Executor final : private TxnBody {
   int64_t outcome_growth_ = 0;  // In bytes, if the run commits.
   bool lacks_room_ = false;  // The run was stopped, because its client has no room for its result.
   Footprint last_run_;
+  LostConflict lost_;
   std::optional<Error> refused_;  // Why the commit was refused, such as a lack of memory. The next
                                   // run only reports that.
 };

@@ -4,6 +4,7 @@
 #include <map>
 
 #include "server/catalogue/catalogue_cache.h"
+#include "server/procedure/procedure_registry.h"
 #include "server/txn/transaction.h"
 
 namespace tactus {
@@ -18,6 +19,7 @@ Measures& Measures::operator+=(const Measures& more) {
   for (size_t i = 0; i < conflicts.size(); ++i) conflicts[i] += more.conflicts[i];
   for (size_t i = 0; i < errors.size(); ++i) errors[i] += more.errors[i];
   refusals += more.refusals;
+  procedures += more.procedures;
   call_times += more.call_times;
   epoch_times += more.epoch_times;
   sync_times += more.sync_times;
@@ -25,25 +27,66 @@ Measures& Measures::operator+=(const Measures& more) {
   return *this;
 }
 
+void Telemetry::configure(const ProcedureRegistry& procedures, Duration slow_call) {
+  procedures_ = &procedures;
+  slow_call_ = slow_call > Duration::zero() ? slow_call : Duration::max();
+}
+
 // Calls that arrived together mostly leave together, and are timed as one run.
 void Telemetry::note_replies(std::span<Call* const> calls, Instant now) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
+  Duration longest{};
   for (size_t next = 0; next < calls.size();) {
     const size_t first = next;
     const Instant arrived = calls[first]->arrived;
-    for (; next < calls.size() && calls[next]->arrived == arrived; ++next) {
-      const Call& call = *calls[next];
-      if (!call.error) [[likely]]
-        continue;
-      if (call.refusal != Refusal::kNone) {
-        ++measures_.refusals;
-      } else if (raw(call.error->code) < measures_.errors.size()) {  // A plugin chooses the code.
-        ++measures_.errors[raw(call.error->code)];
-      }
-    }
+    const Duration elapsed = now - std::min(arrived, now);
+    const double seconds = std::chrono::duration<double>(elapsed).count();
+    for (; next < calls.size() && calls[next]->arrived == arrived; ++next)
+      count_reply(*calls[next], seconds);
     if (arrived == kNever) continue;
-    measures_.call_times.add(std::max(now - arrived, Duration::zero()), next - first);
+    measures_.call_times.add(elapsed, next - first);
+    longest = std::max(longest, elapsed);
   }
+  lock.unlock();  // The agent must not wait for the log.
+  if (longest > slow_call_) [[unlikely]]
+    log_slow_calls(calls, now);
+}
+
+void Telemetry::count_reply(Call& call, double seconds) {
+  uint32_t conflicts = call.conflicts;
+  if (call.error) [[unlikely]] {
+    if (call.refusal != Refusal::kNone) {
+      ++measures_.refusals;
+      return;
+    }
+    const ErrorCode code = call.error->code;
+    if (raw(code) < measures_.errors.size()) ++measures_.errors[raw(code)];  // A plugin chooses it.
+    if (call.kind != CallKind::kRun) return;
+    // It may have failed before its procedure was looked up.
+    if (call.routine == nullptr && procedures_ != nullptr)
+      call.routine = procedures_->find(call.procedure);
+    ++measures_.procedures[call.routine].errors;
+    // The commit of an interactive transaction reports its conflict, and is not run again.
+    if (code == ErrorCode::kConflict) conflicts = std::max(conflicts, 1U);
+  }
+  if (call.kind != CallKind::kRun) return;
+  ProcedureTotals& totals = measures_.procedures[call.routine];
+  ++totals.calls;
+  totals.conflicts += conflicts;
+  totals.elapsed_seconds += seconds;
+}
+
+void Telemetry::log_slow_calls(std::span<Call* const> calls, Instant now) {
+  for (const Call* const call : calls) {
+    const Duration elapsed = now - std::min(call->arrived, now);
+    if (elapsed > slow_call_ && call->kind == CallKind::kRun && call->refusal == Refusal::kNone)
+      slow_calls_.note(*call, elapsed, now);
+  }
+}
+
+void Telemetry::note_cpu_time(const Routine& routine, Duration time) {
+  const std::lock_guard lock(mutex_);
+  measures_.procedures[&routine].cpu_time += time;
 }
 
 void Telemetry::note_epoch(Duration time) {

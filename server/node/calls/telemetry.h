@@ -10,11 +10,13 @@
 
 #include "common/histogram.h"
 #include "server/node/calls/call.h"
+#include "server/node/calls/procedure_stats.h"
 #include "server/txn/conflict_cause.h"
 
 namespace tactus {
 
 class CatalogueCache;
+class ProcedureRegistry;
 struct ConflictReport;
 
 struct ContendedKey {
@@ -34,6 +36,7 @@ struct Measures {
   std::array<uint64_t, kConflictCauseNames.size()> conflicts{};
   std::array<uint64_t, raw(ErrorCode::kCorrupt) + 1> errors{};  // Of replies, by ErrorCode.
   uint64_t refusals = 0;
+  ProcedureTable procedures;
   MetricHistogram call_times;  // From a call's arrival to its reply.
   MetricHistogram
       epoch_times;  // From a worker's first transaction in an epoch to the epoch's commit.
@@ -48,7 +51,12 @@ class Telemetry {
   // Keys are reported for the window that is open and for the one before.
   static constexpr Duration kWindow = std::chrono::seconds(5);
 
+  // Until this is called, no call is slow. A `slow_call` of zero keeps it so.
+  void configure(const ProcedureRegistry& procedures, Duration slow_call);
+
   void note_replies(std::span<Call* const> calls, Instant now);
+  void note_cpu_time(const Routine& routine, Duration time);
+  CallSampler& sampler() { return sampler_; }
   void note_epoch(Duration time);
   void note_sync(Duration time);
   void set_waiting_since(Instant since) { waiting_since_.store(since, std::memory_order_relaxed); }
@@ -64,7 +72,15 @@ class Telemetry {
   void collect_contended(Instant now, std::vector<ContendedKey>& keys);
 
  private:
+  void count_reply(Call& call, double seconds);
+  void log_slow_calls(std::span<Call* const> calls, Instant now);
   void count_key(const ConflictReport& conflict, const CatalogueCache& catalogue);
+
+  // These four are the owning thread's alone.
+  const ProcedureRegistry* procedures_ = nullptr;
+  Duration slow_call_ = Duration::max();
+  SlowCallLog slow_calls_;
+  CallSampler sampler_;
 
   std::atomic<Instant> waiting_since_ = kNever;
   mutable std::mutex mutex_;

@@ -2,6 +2,8 @@
 
 #include "server/durable/storage.h"
 #include "server/memory/memory_budget.h"
+#include "server/monitor/as_text.h"
+#include "server/procedure/procedure_registry.h"
 
 namespace tactus {
 namespace {
@@ -22,6 +24,23 @@ void add_transactions(const NodeCounters& counters, const Measures& measures, Ex
               measures.refusals);
   out.histogram("tactus_call_duration_seconds", "From a call's arrival to its reply.",
                 measures.call_times);
+}
+
+void add_procedures(const ProcedureTable& procedures, Exposition& out) {
+  for (const ProcedureTotals& totals : procedures.called()) {
+    const Exposition::Labels labels{
+        {"procedure", procedure_as_text(totals.routine != nullptr ? totals.routine->name : "")}};
+    out.counter("tactus_procedure_calls_total", "Calls that were answered.", totals.calls, labels);
+    out.counter("tactus_procedure_errors_total", "Calls that were answered with an error.",
+                totals.errors, labels);
+    out.counter("tactus_procedure_conflicts_total", "Runs of those calls that lost a conflict.",
+                totals.conflicts, labels);
+    out.counter("tactus_procedure_cpu_seconds_total", "Time for which calls kept a worker busy.",
+                totals.cpu_time, labels);
+    out.counter("tactus_procedure_elapsed_seconds_total",
+                "The sum of the calls' times from arrival to reply.", totals.elapsed_seconds,
+                labels);
+  }
 }
 
 void add_epochs(const NodeCounters& counters, const NodeReadings& readings, Instant now,
@@ -78,6 +97,7 @@ void collect_node_metrics(const Node& node, const ClusterSettings& cluster,
   const NodeReadings readings = node.readings();
   out.gauge("tactus_serving", "Whether this node runs transactions.", node.serving());
   add_transactions(counters, readings.measures, out);
+  add_procedures(readings.measures.procedures, out);
   add_epochs(counters, readings, world.clock.now(), out);
   add_fabric(counters, out);
   if (cluster.cache != CacheKind::kOff) add_cache(node.cache_metrics(), out);

@@ -132,7 +132,8 @@ class TooManyConnections(unittest.TestCase):
 
         def has_checkpointed():
             for key in range(12):
-                self.assertEqual(shell.ask(f"put t {key} {'x' * 8000}"), {"ok": True})
+                value = os.urandom(4000).hex()  # Only bytes that change are logged.
+                self.assertEqual(shell.ask(f"put t {key} {value}"), {"ok": True})
             return set(folder.glob("*.checkpoint")) - before
         wait_until(has_checkpointed, "a checkpoint")
 

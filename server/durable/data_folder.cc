@@ -18,6 +18,8 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr const char* kMarker = "TACTUS";
+constexpr const char* kNote = "VIEW";
+constexpr const char* kNoteDraft = "VIEW.new";
 constexpr const char* kLog = "wal";
 constexpr const char* kCheckpoints = "checkpoints";
 constexpr std::string_view kAsidePrefix = "damaged-";
@@ -66,7 +68,8 @@ Result<void> check_not_foreign(const std::string& path) {
     const std::string name = it->path().filename();
     if (name == "lost+found" || name.starts_with(kAsidePrefix) || name.starts_with(kLimitPrefix))
       continue;
-    if (lost_its_marker && (name == kLog || name == kCheckpoints)) continue;
+    if (lost_its_marker && (name == kLog || name == kCheckpoints || name.starts_with(kNote)))
+      continue;
     return Error{ErrorCode::kInvalidArgument,
                  fmt::format("{} is not a Tactus data folder, and holds {}; set data_dir to a new "
                              "or empty folder",
@@ -112,7 +115,7 @@ Result<std::string> DataFolder::set_aside(const std::string& path) {
 
   // The marker moves last, so a crash halfway leaves a folder that is still seen as a node's, and
   // as damaged.
-  for (const char* name : {kCheckpoints, kLog, kMarker}) {
+  for (const char* name : {kNoteDraft, kNote, kCheckpoints, kLog, kMarker}) {
     const fs::path source = fs::path(path) / name;
     if (!present(source)) continue;
     fs::rename(source, fs::path(aside) / name, cause);
@@ -142,6 +145,33 @@ Result<void> DataFolder::set_synced_entry(uint64_t entry) {
 Result<void> DataFolder::sync_marker() {
   if (::fdatasync(marker_.get()) != 0) return failed("sync the file TACTUS in", path_);
   return {};
+}
+
+Result<std::string> DataFolder::load_note() const {
+  const std::string path = fs::path(path_) / kNote;
+  const FileDescriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file && errno == ENOENT) return std::string();
+  if (!file) return failed("open", path);
+  std::string note;
+  for (std::array<char, 4096> bytes{};;) {
+    const ssize_t size = ::read(file.get(), bytes.data(), bytes.size());
+    if (size < 0) return failed("read", path);
+    if (size == 0) return note;
+    note.append(bytes.data(), static_cast<size_t>(size));
+  }
+}
+
+Result<void> DataFolder::save_note(std::string_view note) const {
+  const std::string draft = fs::path(path_) / kNoteDraft;
+  const FileDescriptor file(::open(draft.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644));
+  if (!file) return failed("create", draft);
+  errno = ENOSPC;  // A short write does not set errno.
+  if (::write(file.get(), note.data(), note.size()) != std::ssize(note))
+    return failed("write", draft);
+  if (::fdatasync(file.get()) != 0) return failed("sync", draft);
+  if (::rename(draft.c_str(), (fs::path(path_) / kNote).c_str()) != 0)
+    return failed("rename", draft);
+  return sync_path(path_);
 }
 
 Result<void> DataFolder::open_marker() {

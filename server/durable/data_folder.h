@@ -35,6 +35,10 @@ class DataFolder {
   Result<void> set_synced_entry(uint64_t entry);
   Result<void> sync_marker();
 
+  // As in Disk.
+  Result<std::string> load_note() const;
+  Result<void> save_note(std::string_view note) const;
+
  private:
   DataFolder(std::string path, FileDescriptor lock)
       : path_(std::move(path)), lock_(std::move(lock)) {}

@@ -60,6 +60,15 @@ class Disk {
 
   // Deletes every other file, an unfinished one too.
   virtual Result<void> drop_files_except(uint64_t id) = 0;
+
+  // The note is a small file beside the journal, and is empty until it is first saved. Saving syncs
+  // it, and a crash leaves the old note or the new one.
+  virtual Result<std::string> load_note() const = 0;
+  virtual Result<void> save_note(std::string_view note) = 0;
+
+  // Writes and syncs about as little as the smallest entry, and changes nothing. It is for the
+  // thread that may append entries.
+  virtual Result<void> probe() = 0;
 };
 
 }  // namespace tactus

@@ -22,6 +22,8 @@ std::string_view describe(Kind kind) {
       return "a prepared record of the log";
     case Kind::kCheckpointChunk:
       return "a chunk of the checkpoint";
+    case Kind::kViewNote:
+      return "the file VIEW";
   }
   return "a record";
 }
@@ -103,6 +105,23 @@ Result<Head> decode_head(std::string_view bytes, std::string_view folder) {
   head.cluster_id = reader.sized();
   if (!reader.ok() || !reader.empty()) return damaged(folder, "the head record has the wrong size");
   return head;
+}
+
+std::string_view encode(const ViewNote& note, Buffer& out) {
+  begin_structure(out, Kind::kViewNote);
+  out.put_fixed(note.disk_id);
+  out.put_fixed(note.view);
+  out.put_fixed(note.stopped_before_entry);
+  out.put_sized(note.record);
+  return finish_structure(out);
+}
+
+Result<ViewNote> decode_view_note(std::string_view bytes, std::string_view folder) {
+  TACTUS_TRY_ASSIGN(Reader reader, open_structure(bytes, Kind::kViewNote, folder));
+  ViewNote note{reader.fixed<uint64_t>(), reader.fixed<ViewNumber>(), reader.fixed<uint64_t>(),
+                std::string(reader.sized())};
+  if (!reader.ok() || !reader.empty()) return damaged(folder, "the file VIEW has the wrong size");
+  return note;
 }
 
 }  // namespace tactus::durable

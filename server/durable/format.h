@@ -14,7 +14,13 @@ namespace tactus::durable {
 
 inline constexpr uint16_t kFormatVersion = 1;
 
-enum class Kind : uint16_t { kMarker = 1, kHead = 2, kPrepared = 3, kCheckpointChunk = 4 };
+enum class Kind : uint16_t {
+  kMarker = 1,
+  kHead = 2,
+  kPrepared = 3,
+  kCheckpointChunk = 4,
+  kViewNote = 5
+};
 
 // To store a structure, call begin_structure(), put its fields in the buffer, and call
 // finish_structure(), which adds the checksum and returns the bytes.
@@ -58,5 +64,18 @@ struct Head {
 
 std::string_view encode(const Head& head, Buffer& out);
 Result<Head> decode_head(std::string_view bytes, std::string_view folder);
+
+// What a folder keeps of its latest view beyond the number. It is too large to go in every Head.
+// The node can start without it.
+struct ViewNote {
+  uint64_t disk_id = 0;
+  ViewNumber view{};
+  // After a clean stop, the entry that would have come next in the journal; otherwise zero.
+  uint64_t stopped_before_entry = 0;
+  std::string record;  // The coordinator's.
+};
+
+std::string_view encode(const ViewNote& note, Buffer& out);
+Result<ViewNote> decode_view_note(std::string_view bytes, std::string_view folder);
 
 }  // namespace tactus::durable

@@ -198,6 +198,14 @@ class RocksDisk final : public Disk {
     return {};
   }
 
+  Result<std::string> load_note() const override { return folder_.load_note(); }
+  Result<void> save_note(std::string_view note) override { return folder_.save_note(note); }
+
+  Result<void> probe() override {
+    TACTUS_TRY(folder_.set_synced_entry(folder_.synced_entry()));
+    return folder_.sync_marker();
+  }
+
  private:
   std::string path_of(uint64_t id) const {
     return fmt::format("{}/{:06}{}", folder_.checkpoints_path(), id, durable::kCheckpointExtension);

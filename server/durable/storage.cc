@@ -93,16 +93,57 @@ Result<std::unique_ptr<Storage>> Storage::open(Disk& disk, NodeId node, uint64_t
     TACTUS_TRY(disk.read_chunks(head.checkpoint_file, head.checkpoint_chunks, 1,
                                 head.checkpoint_chunks + 1, check_end));
   }
+  TACTUS_TRY(storage->read_note());
   TACTUS_TRY(storage->free_unused_space());
   return storage;
 }
 
-Result<void> Storage::record_view(std::string_view cluster_id, ViewNumber view) {
-  const std::lock_guard lock(log_mutex_);
+Result<void> Storage::read_note() {
+  TACTUS_TRY_ASSIGN(const std::string bytes, disk_.load_note());
+  if (bytes.empty()) return {};
+  Result<durable::ViewNote> note = durable::decode_view_note(bytes, name_);
+  if (!note.ok()) {
+    log_warning("the file VIEW in data folder {} is damaged; the next view replaces it", name_);
+  } else if (note->disk_id == head_.disk_id && note->view >= head_.view) {
+    opened_.record = std::move(note->record);
+    opened_.stopped_cleanly =
+        note->view == head_.view && note->stopped_before_entry == head_.log_end.entry;
+  }
+  return {};
+}
+
+Result<void> Storage::save_note() {
+  TACTUS_TRY(check_healthy());
+  Buffer buffer;
+  return remember_failure(disk_.save_note(encode(*note_, buffer)));
+}
+
+Result<void> Storage::record_view(std::string_view cluster_id, ViewNumber view,
+                                  std::string_view record) {
+  const std::lock_guard lock(checkpoint_mutex_);
+  note_.reset();
+  if (!record.empty()) {
+    note_ = {.disk_id = opened_.identity.disk_id, .view = view, .record = std::string(record)};
+    TACTUS_TRY(save_note());
+  }
+  const std::lock_guard log_lock(log_mutex_);
   TACTUS_TRY(check_healthy());
   head_.cluster_id = cluster_id;
   head_.view = view;
   return append_entry();
+}
+
+Result<void> Storage::record_stop() {
+  const std::lock_guard lock(checkpoint_mutex_);
+  if (!note_) return {};
+  note_->stopped_before_entry = current_head().log_end.entry;
+  return save_note();
+}
+
+Result<void> Storage::probe() {
+  const std::lock_guard lock(log_mutex_);
+  TACTUS_TRY(check_healthy());
+  return remember_failure(disk_.probe());
 }
 
 Result<void> Storage::prepare(Epoch epoch, Epoch committed,
@@ -215,6 +256,7 @@ Result<void> Storage::read_log(const EpochVisitor& visit) const {
 Result<void> Storage::wipe(uint64_t fresh_disk_id) {
   const std::lock_guard lock(checkpoint_mutex_);
   unfinished_.reset();
+  note_.reset();
   {
     const std::lock_guard log_lock(log_mutex_);
     TACTUS_TRY(check_healthy());
@@ -262,6 +304,7 @@ LogMark Storage::mark_for(Epoch epoch) const {
 void Storage::publish_sizes() {
   log_bytes_.store(head_.log_end.bytes - head_.log_start.bytes);
   checkpoint_bytes_.store(head_.checkpoint_bytes);
+  checkpoint_epoch_.store(head_.checkpoint);
 }
 
 void Storage::publish_opened_state() {

@@ -35,6 +35,10 @@ struct StoredState {
   Epoch checkpoint{};  // Zero if there is none.
   Epoch prepared{};    // The last epoch in the log, or else the checkpoint's.
   Epoch committed{};   // The highest that a prepared record or the checkpoint shows as committed.
+  // The coordinator's record of `view`, or of a later view that a crash kept from being recorded.
+  // Empty if the folder has none.
+  std::string record{};
+  bool stopped_cleanly = false;  // record_stop() was the last change.
 };
 
 // A chunk is a run of write records, which this folder does not interpret.
@@ -54,7 +58,17 @@ class Storage {
   const StoredState& opened_state() const { return opened_; }
 
   // Records that the folder belongs to `cluster_id` and has installed `view`, and syncs.
-  Result<void> record_view(std::string_view cluster_id, ViewNumber view);
+  // The coordinator's `record` of the view is stored first, unless it is empty.
+  Result<void> record_view(std::string_view cluster_id, ViewNumber view,
+                           std::string_view record = {});
+
+  // Notes that nothing more will be prepared in the view which record_view() was last given, and
+  // syncs. It does nothing unless this object was given a record: a folder that has merely been
+  // opened may be an old copy. Call it once no other thread writes.
+  Result<void> record_stop();
+
+  // Syncs a few bytes and changes nothing, so that the caller can time the disk.
+  Result<void> probe();
 
   // Appends an epoch's chunks, possibly none, and its prepared record, and syncs. After a crash the
   // epoch is there whole or not at all. Epochs grow from call to call.
@@ -67,9 +81,10 @@ class Storage {
   Result<void> append_checkpoint(std::string_view chunk);
   Result<void> finish_checkpoint(Epoch epoch, Epoch committed = {});
 
-  // The sizes of the log and the checkpoint. Any thread.
+  // The sizes of the log and the checkpoint, and the checkpoint's epoch. Any thread.
   uint64_t log_bytes() const { return log_bytes_.load(); }
   uint64_t checkpoint_bytes() const { return checkpoint_bytes_.load(); }
+  Epoch checkpoint_epoch() const { return checkpoint_epoch_.load(); }
 
   // Visits every `readers`-th chunk of the checkpoint, from number `reader`; readers may run at
   // once. Fails with kCorrupt if a chunk is damaged or missing.
@@ -92,6 +107,8 @@ class Storage {
 
   Storage(Disk& disk, durable::Head head, Chaos* chaos);
 
+  Result<void> read_note();
+
   // The caller of this group holds log_mutex_.
   Result<void> append_entry(std::span<const std::string_view> pieces = {});
   void add_mark(const durable::LogMark& mark);
@@ -103,6 +120,7 @@ class Storage {
   Result<void> check_checkpoint_begun() const;
   Result<void> write_checkpoint_chunk(std::string_view chunk);
   Result<void> free_unused_space();
+  Result<void> save_note();
 
   durable::Head current_head() const;
   Result<void> check_healthy() const;
@@ -114,11 +132,13 @@ class Storage {
   StoredState opened_;
   std::atomic<uint64_t> log_bytes_ = 0;
   std::atomic<uint64_t> checkpoint_bytes_ = 0;
+  std::atomic<Epoch> checkpoint_epoch_{};
 
   // The mutexes are taken in this order.
   std::mutex checkpoint_mutex_;
   std::optional<UnfinishedCheckpoint> unfinished_;
   Buffer chunk_buffer_;
+  std::optional<durable::ViewNote> note_;  // The last that this object saved.
 
   mutable std::mutex log_mutex_;
   durable::Head head_;

@@ -367,5 +367,28 @@ TEST(LongLog, IsCutCloseToTheCheckpointThoughNotEveryEpochIsRemembered) {
   EXPECT_EQ(recover(disk).value().log.size(), 29'999);
 }
 
+TEST(StorageNote, ACleanStopShowsUntilTheNextChangeAndOnlyIfThisLifeStoredAView) {
+  SimDisk disk(1);
+  const auto open = [&] { return Storage::open(disk, NodeId{1}, 7).value(); };
+  ASSERT_OK(open()->record_view("cluster", ViewNumber{1}, "first"));
+  ASSERT_OK(open()->record_stop());
+  EXPECT_FALSE(open()->opened_state().stopped_cleanly);
+
+  const std::unique_ptr<Storage> storage = open();
+  EXPECT_EQ(storage->opened_state().record, "first");
+  ASSERT_OK(storage->record_view("cluster", ViewNumber{2}, "second"));
+  ASSERT_OK(storage->record_stop());
+  ASSERT_OK(open()->probe());
+  EXPECT_TRUE(open()->opened_state().stopped_cleanly);
+  EXPECT_EQ(open()->opened_state().record, "second");
+
+  // A release that keeps no note has used the folder.
+  ASSERT_OK(open()->record_view("cluster", ViewNumber{3}));
+  EXPECT_FALSE(open()->opened_state().stopped_cleanly);
+  EXPECT_EQ(open()->opened_state().record, "");
+  ASSERT_OK(disk.save_note("damaged"));
+  EXPECT_EQ(open()->opened_state().view, ViewNumber{3});
+}
+
 }  // namespace
 }  // namespace tactus

@@ -196,6 +196,24 @@ Result<void> SimDisk::drop_files_except(uint64_t id) {
   });
 }
 
+Result<std::string> SimDisk::load_note() const {
+  const std::lock_guard lock(mutex_);
+  TACTUS_TRY(check_power());
+  return state_.note;
+}
+
+Result<void> SimDisk::save_note(std::string_view note) {
+  const std::lock_guard lock(mutex_);
+  TACTUS_TRY(write([&] { state_.note = note; }));
+  return sync();
+}
+
+Result<void> SimDisk::probe() {
+  const std::lock_guard lock(mutex_);
+  TACTUS_TRY(write([] {}));
+  return sync();
+}
+
 Result<void> SimDisk::check_power() const {
   if (state_.writes > state_.last_powered_write) return failure("has lost power");
   return {};

@@ -60,6 +60,9 @@ class SimDisk final : public Disk {
   Result<void> read_chunks(uint64_t id, uint64_t first, uint64_t step, uint64_t end,
                            const ChunkVisitor& visit) const override;
   Result<void> drop_files_except(uint64_t id) override;
+  Result<std::string> load_note() const override;
+  Result<void> save_note(std::string_view note) override;
+  Result<void> probe() override;
 
  private:
   using Blob = std::shared_ptr<const std::string>;
@@ -76,6 +79,7 @@ class SimDisk final : public Disk {
 
     BlobsByNumber files;
     uint64_t unfinished_file = 0;
+    std::string note{};
 
     BlobsByNumber dropped_entries;  // Since the last sync.
     BlobsByNumber dropped_files;

@@ -12,6 +12,11 @@ namespace {
 constexpr int kHeartbeatsPerHello = 3;
 constexpr size_t kContendedKeysReported = 10;
 
+// A lock word has 23 bits of its view's number, and one that a failure has left behind stays in its
+// row until it is next locked. After 2^22 views it would pass for a later view's, and hold its row
+// for good. A restart clears all lock words.
+constexpr uint64_t kMostViewsInOneLife = uint64_t{1} << 21;
+
 std::string_view name_of(FabricKind fabric) {
   return std::array{"shm", "tcp", "rdma"}.at(static_cast<size_t>(fabric));
 }
@@ -53,6 +58,15 @@ void describe_procedures(const ProcedureTable& procedures, control::Pong& pong) 
   }
 }
 
+EmptiedPartitions emptied_partitions_of(const control::View& view) {
+  EmptiedPartitions emptied;
+  for (int number = 0; number < view.partitions_size(); ++number) {
+    if (const uint64_t epoch = view.partitions(number).emptied_at(); epoch != 0)
+      emptied[static_cast<PartitionId>(number)] = Epoch{epoch};
+  }
+  return emptied;
+}
+
 void describe_memory(const NodeState& node, control::Pong& pong) {
   pong.set_memory_limit_bytes(node.settings.memory_limit);
   pong.set_memory_bytes(node.memory.data_bytes());
@@ -66,9 +80,10 @@ void describe_memory(const NodeState& node, control::Pong& pong) {
 
 }  // namespace
 
-Agent::Agent(NodeState& node, Maintenance& maintenance,
+Agent::Agent(NodeState& node, LogWriter& log, Maintenance& maintenance,
              std::span<const std::unique_ptr<Worker>> workers)
     : node_(node),
+      log_(log),
       maintenance_(maintenance),
       workers_(workers),
       link_(node.world.link),
@@ -76,7 +91,10 @@ Agent::Agent(NodeState& node, Maintenance& maintenance,
       received_(std::make_unique<control::CoordinatorMessage>()),
       last_heard_(node.world.clock.now()),
       hello_due_(last_heard_),
-      cluster_id_(node.world.storage.opened_state().identity.cluster_id) {}
+      stalls_(node.gate, workers),
+      cluster_id_(node.world.storage.opened_state().identity.cluster_id),
+      record_(node.world.storage.opened_state().record),
+      mesh_runner_(node.world.clock, "mesh", [this] { link_.wake(); }) {}
 
 Agent::~Agent() {
   for (const auto& worker : workers_) worker->end_view();  // They use the mesh.
@@ -136,6 +154,11 @@ bool Agent::take_message() {
 }
 
 bool Agent::advance_phase() {
+  if (mesh_runner_.busy()) {
+    const std::optional<Result<void>> result = mesh_runner_.take_result();
+    if (result) on_mesh_step_done(*result);
+    return result.has_value();
+  }
   if (phase_ == Phase::kInstalling && maintenance_.installed_view() == view_->number() &&
       fabric_fault_.empty()) {
     open_mesh();
@@ -146,12 +169,23 @@ bool Agent::advance_phase() {
                    [](const auto& worker) { return worker->parked(); })) {
     return false;
   }
-  for (const auto& worker : workers_) worker->end_view();
-  mesh_.reset();
-  reach(node_.world.chaos, "node.frozen");
-  phase_ = Phase::kFrozen;
-  send_frozen();
+  close_mesh();
   return true;
+}
+
+void Agent::on_mesh_step_done(const Result<void>& result) {
+  if (phase_ == Phase::kClosing) {
+    reach(node_.world.chaos, "node.frozen");
+    phase_ = Phase::kFrozen;
+    // Without a report, the others form their view without this node.
+    if (note_fabric_state(result)) send_frozen();
+  } else if (phase_ == Phase::kOpening) {
+    phase_ = note_fabric_state(result) ? Phase::kReady : Phase::kInstalling;
+    if (phase_ == Phase::kReady) send_ready();
+  } else if (phase_ == Phase::kConnecting) {
+    if (!result.ok()) return node_.stop(Error{ErrorCode::kIo, result.error().message});
+    start_serving();
+  }
 }
 
 bool Agent::keep_in_touch() {
@@ -177,10 +211,18 @@ void Agent::on_ping(const control::Ping& ping) {
     if (term_ == serving_term_) node_.cluster_clock.set(estimate_);
   }
   clock_error_ = ping.has_clock() ? Duration(ping.clock().error_ns()) : Duration::min();
+  ping_sent_ns_ = ping.sent_ns();
+  sizes_wanted_ = ping.wants_sizes();
+  log_.want_probes(ping.wants_disk_probes());
+  send_pong();
+}
+
+void Agent::send_pong() {
+  const Instant now = node_.world.clock.now();
   control::NodeMessage message;
   control::Pong& pong = *message.mutable_pong();
-  pong.set_ping_sent_ns(ping.sent_ns());
-  pong.set_node_ns(last_heard_.time_since_epoch().count());
+  pong.set_ping_sent_ns(ping_sent_ns_);
+  pong.set_node_ns(now.time_since_epoch().count());
   if (serving()) {
     pong.set_view(raw(started_view_));
     pong.set_committed(raw(node_.gate.committed()));
@@ -197,12 +239,22 @@ void Agent::on_ping(const control::Ping& ping) {
     pong.set_progress(fmt::format("{} rows loaded", node_.rows_loaded.load()));
   }
   pong.set_leaving(leaving_);
-  for (const auto& [partition, bytes] : maintenance_.sizes(ping.wants_sizes()))
+  for (const auto& [partition, bytes] : maintenance_.sizes(sizes_wanted_))
     (*pong.mutable_partition_bytes())[partition] = bytes;
   describe_load(pong);
   describe_memory(node_, pong);
   crashes_.describe(pong);
+  describe_delays(pong, now);
   send(message);
+}
+
+void Agent::describe_delays(control::Pong& pong, Instant now) {
+  const SyncTimer::Reading syncs = log_.timer().read(now);
+  pong.set_sync_ns(syncs.mean.count());
+  pong.set_pending_sync_ns(syncs.pending.count());
+  const StallWatch::Reading stalls = stalls_.look(serving(), now);
+  pong.set_stalled_ns(stalls.commits.count());
+  pong.set_stalled_worker_ns(stalls.worker.count());
 }
 
 void Agent::describe_load(control::Pong& pong) {
@@ -248,9 +300,9 @@ void Agent::on_freeze(const control::Freeze& order) {
   frozen_view_ = view;
   // The coordinator may let other copies go on the strength of a report, so none is made for a
   // folder that could still turn out to be damaged.
-  if (phase_ == Phase::kFrozen && maintenance_.folder_is_sound()) {
+  if (phase_ == Phase::kFrozen && reported_view_ == view) {
     send_frozen();
-  } else {
+  } else if (phase_ != Phase::kClosing) {
     freeze();
   }
 }
@@ -264,63 +316,86 @@ void Agent::freeze() {
 void Agent::on_install(const control::View& view) {
   const ViewNumber number{view.number()};
   if (phase_ == Phase::kReady && number == view_->number()) return send_ready();
-  if (phase_ == Phase::kInstalling && !fabric_fault_.empty()) check_fabric();
+  if (phase_ == Phase::kInstalling && !fabric_fault_.empty() &&
+      maintenance_.installed_view() == view_->number()) {
+    return open_mesh();
+  }
   if (phase_ != Phase::kFrozen || number <= frozen_view_) return;
+  if (first_view_ == ViewNumber{}) first_view_ = number;
+  if (raw(number) - raw(first_view_) >= kMostViewsInOneLife) {
+    return node_.stop(Error{
+        ErrorCode::kUnavailable,
+        fmt::format("this process has run since view {}, and its locks cannot tell that from view "
+                    "{}; start it again",
+                    raw(first_view_), raw(number))});
+  }
   view_ = cluster_view_of(view, node_.self.id, node_.settings.workers);
   cluster_id_ = view.cluster_id();
+  record_ = view.record();
+  node_.cuts_known_from = Epoch{view.cuts_known_from()};
   phase_ = Phase::kInstalling;
-  maintenance_.install(view_, cluster_id_);
+  maintenance_.install(
+      {view_, cluster_id_, record_, emptied_partitions_of(view), Epoch{view.checkpoint_wanted()}});
+}
+
+void Agent::close_mesh() {
+  phase_ = Phase::kClosing;
+  mesh_runner_.start([this] {
+    for (const auto& worker : workers_) worker->end_view();
+    mesh_.reset();
+    return node_.world.fabric.check();
+  });
 }
 
 void Agent::open_mesh() {
-  auto mesh = node_.world.fabric.open(
-      {view_->number(), node_.self.id, view_->members(), node_.settings.workers});
-  if (!mesh.ok()) return note_fabric_fault(mesh.error());
-  mesh_ = std::move(mesh).value();
-  phase_ = Phase::kReady;
-  send_ready();
+  phase_ = Phase::kOpening;
+  const MeshPlan plan{view_->number(), node_.self.id, view_->members(), node_.settings.workers};
+  mesh_runner_.start([this, plan, was_faulty = !fabric_fault_.empty()]() -> Result<void> {
+    if (was_faulty) TACTUS_TRY(node_.world.fabric.check());
+    TACTUS_TRY_ASSIGN(mesh_, node_.world.fabric.open(plan));
+    return {};
+  });
 }
 
-// A failed check needs no timer of its own: the coordinator repeats the order that went unanswered.
-bool Agent::check_fabric() {
-  const Result<void> checked = node_.world.fabric.check();
-  if (!checked.ok()) {
-    note_fabric_fault(checked.error());
-  } else if (!std::exchange(fabric_fault_, {}).empty()) {
-    log_info("the fabric is back");
-  }
-  return checked.ok();
-}
-
-void Agent::note_fabric_fault(const Error& fault) {
-  if (fault.code != ErrorCode::kUnavailable)
-    return node_.stop(Error{ErrorCode::kIo, fault.message});
-  if (std::exchange(fabric_fault_, fault.message) != fault.message) {
+// Returns whether the fabric works. A fault needs no timer of its own: the coordinator repeats the
+// order that went unanswered.
+bool Agent::note_fabric_state(const Result<void>& state) {
+  if (state.ok()) {
+    if (!std::exchange(fabric_fault_, {}).empty()) log_info("the fabric is back");
+  } else if (const Error& fault = state.error(); fault.code != ErrorCode::kUnavailable) {
+    node_.stop(Error{ErrorCode::kIo, fault.message});
+  } else if (std::exchange(fabric_fault_, fault.message) != fault.message) {
     log_warning("waiting for the fabric: {}", fault.message);
   }
+  return state.ok();
 }
 
 void Agent::on_start(const control::Start& start) {
   if (phase_ != Phase::kReady || start.view() != raw(view_->number())) return;
   std::map<NodeId, std::string> cards;
   for (const auto& [node, card] : start.cards()) cards[static_cast<NodeId>(node)] = card;
-  if (const Result<void> connected = mesh_->connect(cards); !connected.ok()) {
-    return node_.stop(Error{ErrorCode::kIo, connected.error().message});
-  }
+  ceiling_ = Epoch{start.ceiling()};
+  starting_term_ = term_;
+  phase_ = Phase::kConnecting;
+  mesh_runner_.start([this, cards = std::move(cards)] { return mesh_->connect(cards); });
+}
+
+void Agent::start_serving() {
   for (unsigned number = 0; number < view_->partition_count(); ++number) {
     worker_of_.at(number) = static_cast<uint8_t>((*view_)[static_cast<PartitionId>(number)].worker);
   }
   started_view_ = view_->number();
-  serving_term_ = term_;
-  node_.cluster_clock.set(estimate_);
+  serving_term_ = starting_term_;
+  node_.cluster_clock.set(term_ == serving_term_ ? estimate_ : std::nullopt);
   node_.forget_unreachable();
-  node_.gate.start(*view_, Epoch{start.ceiling()});
+  node_.gate.start(*view_, ceiling_);
   for (unsigned number = 0; number < workers_.size(); ++number)
     workers_[number]->start(view_, mesh_->endpoint(number));
   phase_ = Phase::kServing;
   reach(node_.world.chaos, "node.view_started");
-  log_info("serving view {} with {} nodes, after epoch {}", start.view(), view_->members().size(),
-           raw(view_->cut().last));
+  log_info("serving view {} with {} nodes, after epoch {}", raw(started_view_),
+           view_->members().size(), raw(view_->cut().last));
+  send_pong();  // The Ping that came with the Start was answered too early to say so.
 }
 
 void Agent::send(control::NodeMessage& message) {
@@ -346,6 +421,8 @@ void Agent::send_hello() {
   hello.set_memory_limit(node_.world.arena.limit_bytes());
   hello.set_data_dir(node_.self.data_dir);
   hello.set_client_address(node_.self.address);
+  hello.set_zone(node_.self.zone);
+  describe_folder(*hello.mutable_folder());
   auto& agreed = *hello.mutable_agreed();
   agreed["protocol"] = kProtocolNames.at(raw(settings.protocol));
   if (settings.cache != CacheKind::kOff) agreed["cache"] = kCacheNames.at(raw(settings.cache));
@@ -364,13 +441,27 @@ void Agent::send_hello() {
   send(message);
 }
 
+ViewNumber Agent::stored_view() const {
+  return std::max(maintenance_.installed_view(), node_.world.storage.opened_state().view);
+}
+
+void Agent::describe_folder(control::FolderState& folder) const {
+  folder.set_record(record_);
+  folder.set_stored_view(raw(stored_view()));
+  folder.set_started_view(raw(started_view_));
+  folder.set_prepared(raw(node_.gate.written().prepared));
+  folder.set_entered(raw(node_.gate.entered()));
+}
+
 void Agent::send_frozen() {
-  if (!check_fabric()) return;  // Without a report, the others form their view without this node.
+  reported_view_ = frozen_view_;
+  const Storage& storage = node_.world.storage;
   control::NodeMessage message;
   control::Frozen& frozen = *message.mutable_frozen();
   frozen.set_view(raw(frozen_view_));
-  frozen.set_stored_view(
-      raw(std::max(maintenance_.installed_view(), node_.world.storage.opened_state().view)));
+  frozen.set_stored_view(raw(stored_view()));
+  frozen.set_stopped_cleanly(storage.opened_state().stopped_cleanly && view_ == nullptr);
+  frozen.set_checkpoint(raw(storage.checkpoint_epoch()));
   const WrittenEpochs written = node_.gate.written();
   frozen.set_prepared(raw(written.prepared));
   frozen.set_committed(raw(written.committed));

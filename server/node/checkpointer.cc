@@ -13,8 +13,9 @@ constexpr Duration kCommitPoll = std::chrono::milliseconds(1);
 Checkpointer::Checkpointer(NodeState& node)
     : node_(node), last_checkpoint_(node.world.storage.opened_state().checkpoint) {}
 
-void Checkpointer::begin_view(std::shared_ptr<const ClusterView> view) {
+void Checkpointer::begin_view(std::shared_ptr<const ClusterView> view, Epoch wanted) {
   view_ = std::move(view);
+  wanted_ = wanted;
   checkpoint_.reset();
   rebuilt_in_.reset();
 }
@@ -41,7 +42,8 @@ Result<bool> Checkpointer::begin_if_due() {
   const bool for_log = written > last_checkpoint_ &&
                        storage.log_bytes() >= std::max(node_.settings.checkpoint_log_bytes,
                                                        storage.checkpoint_bytes());
-  if (!for_rebuild && !for_log) return false;
+  const bool for_cuts = last_checkpoint_ < wanted_ && node_.rebuild.durable;
+  if (!for_rebuild && !for_log && !for_cuts) return false;
   if ((for_rebuild && !with_rebuilt) || !node_.versions.hold_horizon(committed)) {
     reach(node_.world.chaos, "checkpoint.waits_for_commit");
     due_ = node_.world.clock.now() + kCommitPoll;

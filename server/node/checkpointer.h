@@ -15,7 +15,8 @@ class Checkpointer {
   explicit Checkpointer(NodeState& node);
 
   // Abandons the checkpoint that is being written, if any.
-  void begin_view(std::shared_ptr<const ClusterView> view);
+  // It writes one soon if the last is of an epoch below `wanted`.
+  void begin_view(std::shared_ptr<const ClusterView> view, Epoch wanted);
 
   // Begins a checkpoint if one is due, or writes one more chunk. Says whether it did either.
   Result<bool> step();
@@ -38,6 +39,7 @@ class Checkpointer {
   std::shared_ptr<const ClusterView> view_;
   std::optional<Checkpoint> checkpoint_;
   Epoch last_checkpoint_;
+  Epoch wanted_{};
   std::optional<Epoch>
       rebuilt_in_;  // The epoch that was open when the last rebuilt copy had loaded.
   Buffer chunk_;

@@ -27,10 +27,10 @@ Maintenance::Maintenance(NodeState& node, std::span<const std::unique_ptr<Worker
       installed_(ViewNumber{}),
       checkpointer_(node) {}
 
-void Maintenance::install(std::shared_ptr<const ClusterView> view, std::string cluster_id) {
+void Maintenance::install(Installation installation) {
   {
     const std::lock_guard lock(mutex_);
-    pending_ = Installation{std::move(view), std::move(cluster_id)};
+    pending_ = std::move(installation);
   }
   wake();
 }
@@ -76,8 +76,9 @@ Result<bool> Maintenance::step() {
 
 Result<void> Maintenance::run(const Installation& installation) {
   const bool first = view_ == nullptr;
+  const Epoch last_view_began = first ? Epoch{} : view_->cut().next;
   view_ = installation.view;
-  checkpointer_.begin_view(view_);
+  checkpointer_.begin_view(view_, installation.checkpoint_wanted);
   sizer_.reset();
   measured_at_bytes_.reset();
   node_.rows_loaded = 0;
@@ -85,12 +86,14 @@ Result<void> Maintenance::run(const Installation& installation) {
   node_.versions.roll_back([this](Epoch epoch) { return view_->is_aborted(epoch); },
                            [&](const BeforeImage& image) { writer.restore(image); },
                            view_->base_epoch());
-  discard_lost_copies();
-  if (first) TACTUS_TRY(recover(node_, *view_, std::exchange(stored_catalogue_, {})));
+  discard_lost_copies(installation.emptied, last_view_began);
+  if (first)
+    TACTUS_TRY(recover(node_, *view_, std::exchange(stored_catalogue_, {}), installation.emptied));
   forget_addresses();
   node_.memory.ledger().begin_view(view_->members().size() * workers_.size());
   trim_due_ = node_.world.clock.now();
-  TACTUS_TRY(node_.world.storage.record_view(installation.cluster_id, view_->number()));
+  TACTUS_TRY(node_.world.storage.record_view(installation.cluster_id, view_->number(),
+                                             installation.record));
   node_.gate.settle_at(view_->cut());
   plan_rebuilds(node_, *view_);
   reach(node_.world.chaos, "node.view_installed");
@@ -99,9 +102,11 @@ Result<void> Maintenance::run(const Installation& installation) {
   return {};
 }
 
-void Maintenance::discard_lost_copies() {
-  const auto is_lost = [this](PartitionId partition) {
-    return !is_complete((*view_)[partition].role);
+void Maintenance::discard_lost_copies(const EmptiedPartitions& emptied, Epoch last_view_began) {
+  const auto is_lost = [&](PartitionId partition) {
+    const auto restart = emptied.find(partition);
+    return !is_complete((*view_)[partition].role) ||
+           (restart != emptied.end() && restart->second > last_view_began);
   };
   for (const auto& worker : workers_) {
     worker->writer().indexes().clear();

@@ -16,6 +16,15 @@ namespace tactus {
 
 class Maintenance final : public DoorbellActor {
  public:
+  // What control.View says.
+  struct Installation {
+    std::shared_ptr<const ClusterView> view;
+    std::string cluster_id;
+    std::string record;
+    EmptiedPartitions emptied;
+    Epoch checkpoint_wanted{};
+  };
+
   Maintenance(NodeState& node, std::span<const std::unique_ptr<Worker>> workers);
 
   std::string_view name() const override { return "maintenance"; }
@@ -29,7 +38,7 @@ class Maintenance final : public DoorbellActor {
   // Starts installing a view: it rolls back or recovers to the view's cut, discards the copies that
   // the view no longer lists, records the view, and wakes the agent. The workers must stay parked
   // until installed_view() has reached it.
-  void install(std::shared_ptr<const ClusterView> view, std::string cluster_id);
+  void install(Installation installation);
   ViewNumber installed_view() const { return installed_.load(); }
 
   // Whether the data folder has been checked, which is this actor's first work. It then wakes the
@@ -40,14 +49,9 @@ class Maintenance final : public DoorbellActor {
   PartitionBytes sizes(bool wanted);
 
  private:
-  struct Installation {
-    std::shared_ptr<const ClusterView> view;
-    std::string cluster_id;
-  };
-
   Result<bool> step();
   Result<void> run(const Installation& installation);
-  void discard_lost_copies();
+  void discard_lost_copies(const EmptiedPartitions& emptied, Epoch last_view_began);
   void forget_addresses();
   void trim_if_due();
   bool measure_if_due();

@@ -1,5 +1,6 @@
 #include "server/node/node.h"
 
+#include "server/durable/storage.h"
 #include "server/node/agent.h"
 #include "server/node/log_writer.h"
 
@@ -50,9 +51,9 @@ struct Node::Parts final : GateListener {
         workers(make_workers(node)),
         log(node),
         maintenance(node, workers),
-        agent(node, maintenance, workers),
+        agent(node, log, maintenance, workers),
         prefaulter(environment.arena),
-        actors{&agent, &log, &maintenance} {
+        actors{&agent, &agent.mesh_runner(), &log, &maintenance} {
     node.maintenance = &maintenance;
     for (const auto& worker : workers) node.workers.push_back(worker.get());
     actors.insert(actors.end(), node.workers.begin(), node.workers.end());
@@ -109,6 +110,8 @@ void Node::submit(std::span<Call* const> calls) {
 }
 
 void Node::leave() { parts_->agent.leave(); }
+
+Result<void> Node::record_stop() { return parts_->node.world.storage.record_stop(); }
 
 std::optional<Result<void>> Node::exit_status() const { return parts_->node.exit_status(); }
 

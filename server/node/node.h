@@ -84,6 +84,10 @@ class Node final : public CallSink {
   // Asks the coordinator to move this node's primaries away and then dismiss it.
   void leave();
 
+  // Notes in the data folder that the node has stopped in good order, so that it need not rebuild
+  // its copies if the whole cluster has. No actor may be running, or run again.
+  Result<void> record_stop();
+
   // Set once the node has stopped for good: dismissed, or with the error that stopped it.
   // kCorrupt means that its data folder is damaged.
   std::optional<Result<void>> exit_status() const;

@@ -58,6 +58,8 @@ struct NodeState {
   // While this is set, the coordinator replaces the view with one of the same members and
   // placement, about once a second. It waits for rebuilds, which end with a new view anyway.
   std::atomic<bool> wants_new_view = false;
+  // Whether an epoch below this committed or was aborted, the view does not say.
+  std::atomic<Epoch> cuts_known_from{};
   Actor* maintenance = nullptr;
   std::vector<Actor*> workers;
 

@@ -44,8 +44,9 @@ void copy_catalogue_records(std::string_view chunk, Epoch epoch, std::mutex& mut
 // Shared by the threads that read the folder.
 class Recovery {
  public:
-  Recovery(NodeState& node, const ClusterView& view, unsigned readers)
-      : node_(node), view_(view), readers_(readers) {}
+  Recovery(NodeState& node, const ClusterView& view, const EmptiedPartitions& emptied,
+           unsigned readers)
+      : node_(node), view_(view), emptied_(emptied), readers_(readers) {}
 
   Result<void> load_catalogue(const StoredCatalogue& catalogue, RowWriter& writer) {
     if (!is_complete(view_[kEverywhere].role)) return {};
@@ -106,6 +107,8 @@ class Recovery {
 
  private:
   bool is_kept(const WriteRecord& record) const {
+    const auto emptied = emptied_.find(record.partition);
+    if (emptied != emptied_.end() && epoch_of(record.version) < emptied->second) return false;
     return view_.has(record.partition) && is_complete(view_[record.partition].role) &&
            record.table != kCatalogueTable && !tables_.was_dropped(record.table);
   }
@@ -151,6 +154,7 @@ class Recovery {
 
   NodeState& node_;
   const ClusterView& view_;
+  const EmptiedPartitions& emptied_;
   const unsigned readers_;
   LiveTables tables_;
   std::mutex tidying_;
@@ -188,7 +192,8 @@ Result<StoredCatalogue> check_folder(NodeState& node) {
   return catalogue;
 }
 
-Result<void> recover(NodeState& node, const ClusterView& view, const StoredCatalogue& catalogue) {
+Result<void> recover(NodeState& node, const ClusterView& view, const StoredCatalogue& catalogue,
+                     const EmptiedPartitions& emptied) {
   const std::vector<PartitionId> partitions = view.partitions();
   if (std::none_of(partitions.begin(), partitions.end(),
                    [&](PartitionId each) { return is_complete(view[each].role); }))
@@ -197,7 +202,7 @@ Result<void> recover(NodeState& node, const ClusterView& view, const StoredCatal
   const unsigned readers = std::max(1U, node.world.recovery_threads);
   std::deque<RowWriter> loaders;
   while (loaders.size() < readers) loaders.emplace_back(node.store, node.versions);
-  Recovery recovery(node, view, readers);
+  Recovery recovery(node, view, emptied, readers);
   TACTUS_TRY(recovery.load_catalogue(catalogue, loaders.front()));
   TACTUS_TRY(in_parallel(
       readers, [&](unsigned reader) { return recovery.load_checkpoint(loaders[reader], reader); }));

@@ -12,6 +12,9 @@ namespace tactus {
 // zero.
 using StoredCatalogue = std::map<Epoch, std::string>;
 
+// The partitions whose rows were given up as lost, and the epochs at which they began again.
+using EmptiedPartitions = std::map<PartitionId, Epoch>;
+
 class RowWriter;
 
 // Frees at once the rows that the writer has deleted, unless they have been written again. Only for
@@ -23,7 +26,9 @@ Result<StoredCatalogue> check_folder(NodeState& node);
 
 // Loads the partitions of which the view gives this node a complete copy: the checkpoint, then the
 // epochs of the log that no cut has aborted. It leaves out the tables that were dropped, which is
-// why it needs the catalogue first. Nothing else may be using the store.
-Result<void> recover(NodeState& node, const ClusterView& view, const StoredCatalogue& catalogue);
+// why it needs the catalogue first. It also leaves out what a partition held before it was
+// emptied. Nothing else may be using the store.
+Result<void> recover(NodeState& node, const ClusterView& view, const StoredCatalogue& catalogue,
+                     const EmptiedPartitions& emptied = {});
 
 }  // namespace tactus

@@ -43,10 +43,12 @@ bool Worker::poll() {
 }
 
 bool Worker::poll_in_state() {
+  polls_.store(polls() + 1, std::memory_order_relaxed);
   State state = state_.load();
   if (state == State::kStarting && state_.compare_exchange_strong(state, State::kRunning)) {
     state = State::kRunning;
     running_ = true;
+    dispatcher_.forget_epochs_before(node_.cuts_known_from);
     dispatcher_.settle(next_view_);
     before_this_view_ = counters();
     view_worker_ = std::make_unique<ViewWorker>(ViewWorker::Parts{

@@ -31,6 +31,7 @@ class Worker final : public DoorbellActor {
   // Any thread.
   void submit(std::span<Call* const> calls);
   NodeCounters counters() const;
+  uint64_t polls() const { return polls_.load(std::memory_order_relaxed); }
   Telemetry& telemetry() { return dispatcher_.telemetry(); }
   Handoff& handoff() { return dispatcher_.handoff(); }
 
@@ -61,6 +62,7 @@ class Worker final : public DoorbellActor {
   Endpoint* next_endpoint_ = nullptr;
   std::unique_ptr<ViewWorker> view_worker_;
   bool running_ = false;
+  std::atomic<uint64_t> polls_ = 0;
   Instant holds_calls_until_{};  // A parked worker keeps its calls until then, for the next view.
   NodeCounters before_this_view_;
   mutable SpinLock counters_lock_;

@@ -203,6 +203,20 @@ void Dispatcher::publish_oldest_wait() {
   telemetry_.set_waiting_since(oldest);
 }
 
+void Dispatcher::forget_epochs_before(Epoch known) {
+  for (Waiters& waiters : waiters_) {
+    if (waiters.epoch >= known) continue;
+    for (Call* call : std::exchange(waiters.calls, {})) {
+      reset_reply(*call);
+      call->error = Error{ErrorCode::kUnknownOutcome,
+                          "the node was out of the cluster for too long to learn whether the call "
+                          "committed"};
+      call->epoch = committed_;
+      reply(*call);
+    }
+  }
+}
+
 void Dispatcher::settle(std::shared_ptr<const ClusterView> view) {
   view_ = std::move(view);
   for (Waiters& waiters : waiters_) {

@@ -68,6 +68,9 @@ class Dispatcher {
   // Answers the calls of committed epochs, and queues those that waited for their snapshots.
   void release(Epoch committed);
 
+  // Tells the callers that still wait for an epoch below `known` that its fate is unknown.
+  void forget_epochs_before(Epoch known);
+
   // At the start of a view: answers the calls that its cut has kept, and queues the others again.
   void settle(std::shared_ptr<const ClusterView> view);
 

@@ -210,8 +210,14 @@ Result<void> run_node(const Settings& settings, const NodeSettings& self,
     // If this fails, the larger limit that was recorded at the start stands.
     std::ignore = FolderLimit(self.data_dir).record_stop(cluster.memory_limit, *peak);
   }
-  if (!threads.stop_workers()) exit_despite_procedure(outcome);
+  const bool workers_stopped = threads.stop_workers();
   alarm(kLongestTeardownSeconds);  // Destroying the node runs the destructors of plugins.
+  if (outcome.ok()) {
+    threads.stop_others();
+    if (const Result<void> noted = node.record_stop(); !noted.ok())
+      log_warning("the next start may rebuild this node: {}", noted.error().message);
+  }
+  if (!workers_stopped) exit_despite_procedure(outcome);
   return outcome;
 }
 

@@ -27,6 +27,9 @@ class NodeThreads {
   // process must then exit without destroying anything.
   [[nodiscard]] bool stop_workers();
 
+  // Stops the actors that are not workers, and waits for them.
+  void stop_others() { others_.reset(); }
+
  private:
   // Beyond this many, a worker waits for its procedure.
   static constexpr size_t kMostThreadsPerWorker = 128;

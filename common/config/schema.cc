@@ -246,6 +246,8 @@ std::vector<Setting> settings_of(NodeSettings& node) {
       words("fabric_address", node.fabric_address, an_address, "HOST:PORT, for peers over tcp."),
       words("http_address", node.http_address, an_address_or_none, "HOST:PORT, for metrics."),
       words("data_dir", node.data_dir, some_text, "Its log and checkpoint."),
+      words("zone", node.zone, any_text,
+            "Its rack or site. A partition's copies go to different zones; empty for none."),
       words("rdma_device", node.rdma_device, any_text, "The RDMA device; empty finds one."),
       integer("rdma_port", node.rdma_port, 0, 255, "The device's port; 0 finds one."),
       integer("rdma_gid", node.rdma_gid, -1, 255, "The port's GID index; -1 finds one."),

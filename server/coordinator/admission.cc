@@ -73,6 +73,35 @@ Result<void> Admission::remove_node(NodeId node) {
   return {};
 }
 
+Result<std::vector<size_t>> Admission::abandon_node(NodeId node) {
+  ClusterRecord record = record_;
+  record.roster.erase(node);
+  std::erase(record.members, node);
+  std::vector<size_t> lost;
+  for (size_t partition = 0; partition < record.placement.size(); ++partition) {
+    Copies& copies = record.placement[partition];
+    std::erase(copies.rebuilding, node);
+    std::erase(copies.fresh, node);
+    if (std::erase(copies.complete, node) == 0 || !copies.complete.empty()) continue;
+    copies.rebuilding.clear();
+    record.emptied[partition] = record.ceiling;  // Where the next view begins.
+    lost.push_back(partition);
+  }
+  if (record.placement.back().complete.empty() ||
+      std::ranges::all_of(record.roster, [](const auto& entry) { return entry.second.removing; })) {
+    return Error{
+        ErrorCode::kInvalidArgument,
+        fmt::format("without node {} no node would be left that has the list of tables; "
+                    "start it with its data folder, or restore a backup into a new cluster",
+                    raw(node))};
+  }
+  TACTUS_TRY(save_roster(std::move(record)));
+  log_warning("removed node {} with its copies{}", raw(node),
+              lost.empty() ? "" : ", and gave up the rows of " + name_partitions(lost));
+  if (NodeProcess* process = registry_.find(node)) registry_.dismiss(*process);
+  return lost;
+}
+
 Result<void> Admission::save_roster(ClusterRecord record) {
   if (!record_.formed()) {
     return Error{ErrorCode::kUnavailable,
@@ -95,7 +124,11 @@ void Admission::check_identity(NodeProcess& process) {
   const control::Hello& hello = process.hello;
   const std::string partitions = std::to_string(settings_.cluster.partitions);
   const auto claimed = hello.agreed().find("partitions");
-  if (!hello.cluster_id().empty() && hello.cluster_id() != record_.cluster_id) {
+  const bool record_may_be_lost =
+      record_.cluster_id.empty() &&
+      (record_.roster.contains(process.node) || record_.permit != RecoveryPermit::kNone);
+  if (!hello.cluster_id().empty() && hello.cluster_id() != record_.cluster_id &&
+      !record_may_be_lost) {
     const std::string ours = record_.cluster_id.empty()
                                  ? "this coordinator has no record of any cluster"
                                  : fmt::format("this is cluster {}", quote(record_.cluster_id));

@@ -19,7 +19,12 @@ class Admission {
   Result<void> add_node(NodeId node);
   Result<void> remove_node(NodeId node);
 
-  // Refuses a process whose data folder is another cluster's, or whose `partitions` differs.
+  // Removes a member of a frozen view at once, and gives up the partitions of which it had the last
+  // copy. Returns those.
+  Result<std::vector<size_t>> abandon_node(NodeId node);
+
+  // Refuses a process whose data folder is another cluster's, or whose `partitions` differs. While
+  // there is no record, the configured nodes may be of a cluster whose record was lost, and stay.
   void check_identity(NodeProcess& process);
 
   // The settings that a view of `members`, which are live and frozen, should agree on. Settings and

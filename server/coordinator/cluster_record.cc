@@ -1,5 +1,7 @@
 #include "server/coordinator/cluster_record.h"
 
+#include <functional>
+
 #include "common/bytes.h"
 #include "common/log.h"
 #include "common/routing.h"
@@ -8,7 +10,7 @@ namespace tactus::coordination {
 namespace {
 
 constexpr std::string_view kMagic = "TACTUSCR";
-constexpr uint32_t kFormat = 1;
+constexpr uint32_t kFormat = 2;
 
 void put_nodes(Buffer& out, const Nodes& nodes) {
   out.put_varint(nodes.size());
@@ -75,22 +77,58 @@ ClusterRecord read_fields(Reader& in) {
   return record;
 }
 
+// Format 2 appends these to the fields of format 1.
+void put_later_fields(Buffer& out, const ClusterRecord& record) {
+  for (const auto& [node, entry] : record.roster) out.put_sized(entry.zone);
+  out.put_varint(record.targets.size());
+  for (const Nodes& targets : record.targets) put_nodes(out, targets);
+  out.put_varint(raw(record.cuts_known_from));
+  out.put_varint(record.emptied.size());
+  for (const auto& [partition, epoch] : record.emptied) {
+    out.put_varint(partition);
+    out.put_varint(raw(epoch));
+  }
+  out.put_varint(record.recoveries);
+  out.put_varint(raw(record.permit));
+}
+
+void read_later_fields(Reader& in, ClusterRecord& record) {
+  for (auto& [node, entry] : record.roster) entry.zone = in.sized();
+  read_each(in, [&] { record.targets.push_back(read_nodes(in)); });
+  record.cuts_known_from = Epoch{in.varint()};
+  read_each(in, [&] {
+    const uint64_t partition = in.varint();
+    record.emptied[partition] = Epoch{in.varint()};
+  });
+  record.recoveries = in.varint();
+  const uint64_t permit = in.varint();
+  if (permit > raw(RecoveryPermit::kAcceptsLoss)) in.fail();
+  record.permit = static_cast<RecoveryPermit>(permit);
+}
+
 Error damaged(std::string_view cause) {
-  return {ErrorCode::kCorrupt,
-          fmt::format("the cluster's record is damaged: {}; put back an up-to-date copy of the "
-                      "coordinator's data, or restore a backup into a new cluster",
-                      cause)};
+  return {ErrorCode::kCorrupt, fmt::format("the cluster's record is damaged: {}", cause)};
+}
+
+template <typename Numbers, typename Shown>
+std::string name_all(std::string_view noun, const Numbers& numbers, std::string_view conjunction,
+                     Shown shown) {
+  std::string text = fmt::format("{}{} ", noun, numbers.size() == 1 ? "" : "s");
+  for (size_t i = 0; i < numbers.size(); ++i) {
+    if (i > 0) text += i + 1 < numbers.size() ? ", " : fmt::format(" {} ", conjunction);
+    text += std::to_string(shown(numbers[i]));
+  }
+  return text;
 }
 
 }  // namespace
 
 std::string name_nodes(const Nodes& nodes, std::string_view conjunction) {
-  std::string text = nodes.size() == 1 ? "node " : "nodes ";
-  for (size_t i = 0; i < nodes.size(); ++i) {
-    if (i > 0) text += i + 1 < nodes.size() ? ", " : fmt::format(" {} ", conjunction);
-    text += std::to_string(raw(nodes[i]));
-  }
-  return text;
+  return name_all("node", nodes, conjunction, raw<NodeId>);
+}
+
+std::string name_partitions(const std::vector<size_t>& partitions) {
+  return name_all("partition", partitions, "and", std::identity());
 }
 
 std::string encode(const ClusterRecord& record) {
@@ -124,6 +162,7 @@ std::string encode(const ClusterRecord& record) {
   out.put_varint(raw(record.ceiling));
   out.put_varint(raw(record.started_view));
   out.put_varint(raw(record.started_cut));
+  put_later_fields(out, record);
   put_disabled(out, record);
   out.put_fixed(hash_key(out.view()));
   return std::string(out.view());
@@ -138,13 +177,16 @@ Result<ClusterRecord> decode_record(std::string_view bytes) {
   }
   Reader in(body);
   if (in.take(kMagic.size()) != kMagic) return damaged("another program wrote it");
-  if (const auto format = in.fixed<uint32_t>(); format != kFormat) {
-    return Error{ErrorCode::kInvalidArgument,
-                 fmt::format("the cluster's record has format {}, and this program reads format "
-                             "{}; run a newer Tactus",
-                             format, kFormat)};
+  const auto format = in.fixed<uint32_t>();
+  if (format == 0 || format > kFormat) {
+    return Error{
+        ErrorCode::kInvalidArgument,
+        fmt::format("the cluster's record has format {}, and this program reads up to format "
+                    "{}; run a newer Tactus",
+                    format, kFormat)};
   }
   ClusterRecord record = read_fields(in);
+  if (format >= 2) read_later_fields(in, record);
   read_disabled(in, record);
   if (!in.ok() || !in.empty()) return damaged("its fields do not fit its length");
   return record;

@@ -7,7 +7,6 @@
 #include <string_view>
 #include <vector>
 
-#include "common/chaos.h"
 #include "common/ids.h"
 #include "tactus/result.h"
 
@@ -20,9 +19,12 @@ inline bool has(const Nodes& nodes, NodeId node) { return std::ranges::count(nod
 // "node 2", "nodes 1 and 3" or "nodes 1, 2 or 3".
 std::string name_nodes(const Nodes& nodes, std::string_view conjunction = "and");
 
+// "partition 2" or "partitions 1 and 3".
+std::string name_partitions(const std::vector<size_t>& partitions);
+
 // Who holds one partition.
 struct Copies {
-  Nodes complete;  // The first is the primary.
+  Nodes complete;  // The first is the primary. Empty if it was given up, until the next view.
   Nodes rebuilding;
   // Those of `complete` that were rebuilt in the last started view. Their data folders prove less:
   // one that has stored that view may date from before the rebuild ended.
@@ -34,6 +36,9 @@ struct Copies {
 // The holders of each partition, by its number. One last entry is for the tables that are copied to
 // every node.
 using PartitionMap = std::vector<Copies>;
+
+// For each partition, the nodes that hold it while all are up. The first is to be its primary.
+using TargetMap = std::vector<Nodes>;
 
 // Epochs above `last` and below `next` are aborted.
 struct Cut {
@@ -47,6 +52,7 @@ struct Cut {
 struct RosterEntry {
   uint64_t disk_id = 0;  // The identity of its data folder in its last view.
   bool removing = false;
+  std::string zone{};  // As of its last view.
 
   bool operator==(const RosterEntry&) const = default;
 };
@@ -56,12 +62,8 @@ using Roster = std::map<NodeId, RosterEntry>;
 // The settings and plugin hashes that must be the same on every node, by name.
 using AgreedSettings = std::map<std::string, std::string>;
 
-// How far the recorded ceiling runs ahead of the epochs.
-inline constexpr uint64_t kEpochHeadroom = uint64_t{1} << 20;
-
-inline uint64_t epoch_headroom(Chaos* chaos) {
-  return shrinkable(chaos, "coordinator.epoch_headroom", kEpochHeadroom);
-}
+// Whether an operator has let the record be rebuilt from what the nodes have stored.
+enum class RecoveryPermit : uint8_t { kNone, kGiven, kAcceptsLoss };
 
 struct DisabledProcedure {
   std::string reason;  // A clause.
@@ -91,9 +93,21 @@ struct ClusterRecord {
   ViewNumber started_view{};
   Epoch started_cut{};
 
+  TargetMap targets;                // Empty in a record of format 1.
+  Epoch cuts_known_from{};          // The cuts below it have been pruned.
+  std::map<size_t, Epoch> emptied;  // The partitions that were given up, and when they began again.
+  uint64_t recoveries = 0;          // How often the record has been lost.
+  RecoveryPermit permit = RecoveryPermit::kNone;  // Lasts until the next view.
+
   Epoch last_cut() const { return cuts.empty() ? Epoch{} : cuts.back().last; }
   bool is_member(NodeId node) const { return has(members, node); }
   bool formed() const { return started_view != ViewNumber{}; }
+
+  void mark_started() {
+    started_view = view;
+    started_cut = last_cut();
+    for (Copies& copies : placement) copies.fresh.clear();
+  }
 
   bool operator==(const ClusterRecord&) const = default;
 };

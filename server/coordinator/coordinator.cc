@@ -140,6 +140,15 @@ Result<void> Coordinator::remove_node(uint32_t node) {
   return leader_ ? leader_->remove_node(id) : not_leading();
 }
 
+Result<std::vector<size_t>> Coordinator::abandon_node(uint32_t node) {
+  TACTUS_TRY_ASSIGN(const NodeId id, checked_id(node));
+  return leader_ ? leader_->abandon_node(id) : not_leading();
+}
+
+Result<bool> Coordinator::recover(bool accept_loss) {
+  return leader_ ? leader_->recover(accept_loss) : not_leading();
+}
+
 Error Coordinator::not_leading() {
   for (const CoordinatorPresence& presence : environment_.store.coordinators()) {
     if (!presence.leader) continue;

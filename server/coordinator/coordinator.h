@@ -7,6 +7,7 @@
 #include "common/actor.h"
 #include "common/chaos.h"
 #include "common/settings.h"
+#include "server/coordinator/advice.h"
 #include "server/coordinator/metadata/metadata_store.h"
 #include "server/coordinator/service/admin_handler.h"
 #include "server/coordinator/service/node_channel.h"
@@ -24,6 +25,7 @@ struct CoordinatorEnvironment {
   MetadataStore& store;
   uint64_t seed = 0;  // Differs for each start.
   Chaos* chaos = nullptr;
+  coordination::Advice advice{};
 };
 
 // Leads the cluster whenever its metadata store gives it a term, and otherwise turns nodes away.
@@ -46,6 +48,8 @@ class Coordinator final : public Actor, public AdminHandler {
   v1::ClusterStatus status() override;
   Result<void> add_node(uint32_t node) override;
   Result<void> remove_node(uint32_t node) override;
+  Result<std::vector<size_t>> abandon_node(uint32_t node) override;
+  Result<bool> recover(bool accept_loss) override;
 
   // Set once it has stopped for good: the record is damaged, or contradicts the settings.
   const std::optional<Error>& failure() const { return failure_; }

@@ -4,6 +4,7 @@
 #include <map>
 #include <vector>
 
+#include "common/chaos.h"
 #include "server/coordinator/cluster_record.h"
 
 namespace tactus::coordination {
@@ -16,6 +17,8 @@ struct FreezeReport {
   ViewNumber started_view{};
   ViewNumber stored_view{};
   bool rebuilt = false;  // It finished all its rebuilds in the recorded view.
+  bool stopped_cleanly = false;
+  Epoch checkpoint{};
 };
 
 using FreezeReports = std::map<NodeId, FreezeReport>;
@@ -25,7 +28,8 @@ struct CutDecision {
   // if this is empty.
   std::vector<size_t> missing;
   Epoch cut{};
-  // The copies that hold everything up to the cut; none is rebuilding.
+  // The copies that hold everything up to the cut; none is rebuilding. A partition that was given
+  // up has one, which is empty.
   PartitionMap placement;
   // Some reporting process ran all through the last started view, so the cut rests on more than
   // what disks hold.
@@ -41,5 +45,18 @@ CutDecision decide_cut(const ClusterRecord& record, const FreezeReports& reports
 
 // The record's cuts, followed by one at `last` that ends at its ceiling.
 std::vector<Cut> cuts_after(const ClusterRecord& record, Epoch last);
+
+// The lowest checkpoint of the nodes that have a complete copy in `placement`. All have reported.
+Epoch lowest_checkpoint(const PartitionMap& placement, const FreezeReports& reports);
+
+// Drops the cuts that no log can need, except for the latest few. Call it as the recorded view is
+// marked started, with the lowest_checkpoint() from before it was installed. From then on only a
+// folder that has stored this view counts, and however old such a folder is, it has a checkpoint no
+// lower than the one that it reported.
+void prune_cuts(ClusterRecord& record, Epoch checkpoint, Chaos* chaos);
+
+// The epoch of which the members should take a checkpoint so that cuts can be pruned; zero while
+// there are few.
+Epoch checkpoint_wanted(const ClusterRecord& record, Chaos* chaos);
 
 }  // namespace tactus::coordination

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <map>
+#include <set>
+#include <string>
 #include <utility>
 #include <vector>
 
@@ -37,25 +39,50 @@ class EvictionPolicy {
                       Instant now);
 
   // For a while, keeps `node` out of every view that can do without its copies.
-  void exclude(NodeId node, Instant now);
+  // `why` is a clause for the operator.
+  void exclude(NodeId node, std::string why, Instant now);
+
+  // Excludes `node` until it is released.
+  void hold_out(NodeId node) { held_out_.insert(node); }
+  void release(NodeId node) { held_out_.erase(node); }
+
   bool is_excluded(NodeId node, Instant now) const;
+
+  // Says why exclude() keeps the node out, and for how much longer. Empty if it does not.
+  std::string explain_exclusion(NodeId node, Instant now) const;
+
+  // A node flaps if it is lost soon after it was admitted, several times in a row. Each time costs
+  // everybody two changes of view, so its next process must stay up for a while before it may join.
+  void on_view_recorded(const Nodes& members, Instant now);
+  void on_member_lost(NodeId node, Instant now);
+  void on_connected(NodeId node, Instant now);
 
  private:
   struct Exclusion {
     unsigned count = 0;
     Instant until{};
+    std::string why;
+  };
+
+  struct Flaps {
+    unsigned count = 0;
+    Instant last{};
   };
 
   bool recurs(Instant onset) const {
     return view_changes_ > 0 && onset - last_view_change_ < stall_timeout();
   }
   unsigned times_excluded(NodeId node) const;
+  void exclude_for(NodeId node, Duration time, std::string why, Instant now);
   Nodes nodes_to_exclude(Faults faults, const PartitionMap& placement) const;
 
   Duration unit_;
   unsigned view_changes_ = 0;  // Made in a row for faults that kept coming back.
   Instant last_view_change_{};
   std::map<NodeId, Exclusion> exclusions_;
+  std::set<NodeId> held_out_;
+  std::map<NodeId, Instant> admitted_;  // When each member's present process first got into a view.
+  std::map<NodeId, Flaps> flaps_;
 };
 
 }  // namespace tactus::coordination

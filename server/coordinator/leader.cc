@@ -13,7 +13,8 @@ constexpr int kInstallTimeoutFactor = 6;
 
 // Until the cluster has formed, its roster is the list of nodes in the configuration.
 ClusterRecord with_initial_roster(ClusterRecord record, const Settings& settings) {
-  if (record.formed()) return record;
+  const bool was_rebuilt = record.permit != RecoveryPermit::kNone && !record.cluster_id.empty();
+  if (record.formed() || was_rebuilt) return record;
   record.roster.clear();
   for (const NodeSettings& node : settings.nodes) record.roster[node.id] = {};
   return record;
@@ -28,16 +29,19 @@ Leader::Leader(const Settings& settings, const CoordinatorEnvironment& environme
       chaos_(environment.chaos),
       writer_(environment.store, term, with_initial_roster(std::move(record), settings)),
       record_(writer_.record()),
-      registry_(settings_, environment.clock, channel_, term),
+      registry_(settings_, environment.clock, channel_, announced_term(record_, term)),
       now_(environment.clock.now()),
       next_review_(now_),
       admission_(settings, writer_, registry_),
       eviction_(settings_.failure_timeout),
-      detector_(record_, registry_, eviction_, now_),
+      disks_(settings_, record_, registry_, eviction_, chaos_),
+      detector_(record_, registry_, eviction_, disks_, now_),
+      recovery_(settings_, writer_, registry_, environment.advice, chaos_),
       planner_(settings_, record_, registry_, eviction_),
-      decider_(settings_, record_, registry_, eviction_, detector_, planner_, now_),
+      decider_(settings_, record_, registry_, eviction_, detector_, planner_, environment.advice,
+               chaos_, now_),
       view_change_(settings_, writer_, registry_, environment.seed, chaos_, now_),
-      reporter_(settings, record_, registry_, planner_) {}
+      reporter_(settings, record_, registry_, planner_, eviction_, disks_) {}
 
 void Leader::resume(Instant now) {
   now_ = now;
@@ -46,6 +50,7 @@ void Leader::resume(Instant now) {
   // While this coordinator was paused, nodes may have dropped their connections to look for
   // another.
   detector_.note_own_stall(now);
+  disks_.note_own_stall();
   decider_.extend_grace(now + long_stall);
 }
 
@@ -74,10 +79,13 @@ void Leader::on_message(ConnectionId connection, const control::NodeMessage& mes
 }
 
 void Leader::on_hello(ConnectionId connection, const control::NodeMessage& message) {
+  const bool was_live = registry_.find(static_cast<NodeId>(message.node())) != nullptr;
   NodeProcess* process = registry_.on_hello(connection, message);
   if (process == nullptr) return;
   admission_.check_identity(*process);
-  if (!must_resign() && !process->final_message) view_change_.on_hello(*process, now_);
+  if (must_resign() || process->final_message) return;
+  if (!was_live) eviction_.on_connected(process->node, now_);
+  view_change_.on_hello(*process, now_);
 }
 
 void Leader::on_pong(NodeProcess& process) {
@@ -101,6 +109,7 @@ void Leader::handle_losses() {
     review_soon();
     if (!record_.is_member(node)) continue;
     log_warning("lost node {}: {}", raw(node), cause);
+    eviction_.on_member_lost(node, now_);
     if (view_change_.phase() != ViewPhase::kFreezing) end_view("a member is gone");
   }
 }
@@ -119,9 +128,12 @@ void Leader::tick() {
   if (now_ < next_review_) return;
 
   next_review_ = now_ + settings_.heartbeat;
+  const bool installing = view_change_.phase() == ViewPhase::kInstalling;
+  disks_.review(installing ? view_change_.phase_began() : kNever, now_);
+  detector_.note_syncs(now_);
   if (view_change_.phase() == ViewPhase::kFreezing) {
     review_freeze();
-  } else if (view_change_.phase() == ViewPhase::kInstalling) {
+  } else if (installing) {
     review_install();
   } else if (running_) {
     review_running_view();
@@ -135,13 +147,26 @@ Instant Leader::due() const {
 }
 
 void Leader::review_freeze() {
+  if (!record_is_whole()) return;
   std::optional<NextView> next = decider_.decide(view_change_.phase_began(), now_);
   if (!next) return;
   AgreedSettings agreed = admission_.prevailing_settings(next->plan.members);
   if (admission_.refuse_mismatched(registry_.live(), agreed)) return;
   if (!view_change_.install(std::move(*next), std::move(agreed), now_)) return;
   decider_.on_recorded(now_);
+  eviction_.on_view_recorded(record_.members, now_);
   review_soon();
+}
+
+bool Leader::record_is_whole() {
+  const RecordRecovery::Verdict verdict = recovery_.review();
+  if (verdict == RecordRecovery::Verdict::kWaiting) registry_.dismiss_leaving();
+  if (verdict == RecordRecovery::Verdict::kRebuilt) {
+    decider_.reconsider();
+    decider_.extend_grace(now_ + settings_.startup_grace);
+    end_view({});  // Its Freeze named the view of the old record.
+  }
+  return verdict == RecordRecovery::Verdict::kWhole;
 }
 
 void Leader::review_install() {
@@ -149,12 +174,14 @@ void Leader::review_install() {
       !leaving.empty() && !can_spare(record_.placement, leaving)) {
     return registry_.dismiss_leaving();
   }
+  if (const std::optional<NodeId> node = detector_.find_condemned())
+    return end_view(fmt::format("the disk of node {} holds it up", raw(*node)));
   const Duration timeout = kInstallTimeoutFactor * eviction_.stall_timeout();
   for (const NodeId node : record_.members) {
     if (!view_change_.has_installed(node) &&
         detector_.is_stalled(*registry_.find(node), view_change_.phase_began(), timeout, now_) &&
         can_spare(record_.placement, {node})) {
-      eviction_.exclude(node, now_);
+      eviction_.exclude(node, "it made no progress in installing a view; see its log", now_);
       return end_view("a member makes no progress in installing it");
     }
   }
@@ -167,6 +194,8 @@ void Leader::review_running_view() {
   std::erase_if(outsiders, [&](NodeId node) { return record_.is_member(node); });
   admission_.refuse_mismatched(outsiders, record_.agreed);
   if (must_resign() || running_->is_draining() || running_->release_leaving_nodes(now_)) return;
+  if (const std::optional<NodeId> node = detector_.find_condemned())
+    return end_view(fmt::format("the disk of node {} holds it up", raw(*node)));
   if (const auto why = detector_.check_view(running_->epochs(), view_change_.phase_began(), now_)) {
     return end_view(*why);
   }
@@ -191,13 +220,16 @@ void Leader::end_view(std::string_view why) {
 }
 
 void Leader::describe(v1::ClusterStatus& status) {
-  const ViewState view{.phase = view_change_.phase(),
-                       .committed = running_
-                                        ? running_->epochs().committed()
-                                        : std::max(decider_.seen_committed(), record_.last_cut()),
-                       .draining = running_ && running_->is_draining(),
-                       .has_faults = detector_.has_faults(),
-                       .waiting_because = decider_.waiting_because()};
+  const ViewState view{
+      .phase = view_change_.phase(),
+      .committed = running_ ? running_->epochs().committed()
+                            : std::max(decider_.seen_committed(), record_.last_cut()),
+      .draining = running_ && running_->is_draining(),
+      .fault = detector_.fault(),
+      .waiting_because = recovery_.waiting_because().empty() ? decider_.waiting_because()
+                                                             : recovery_.waiting_because(),
+      .laggards = running_ ? running_->epochs().laggards() : Nodes(),
+      .rebuild_reasons = view_change_.rebuild_reasons()};
   reporter_.describe(view, now_, status);
   procedures_.add_warnings(status);
 }
@@ -212,6 +244,38 @@ Result<void> Leader::remove_node(NodeId node) {
   TACTUS_TRY(admission_.remove_node(node));
   review_soon();
   return {};
+}
+
+// Nothing is given up that the cluster could still have: a node whose copies can be used, or are
+// not needed, is removed in the ordinary way.
+Result<std::vector<size_t>> Leader::abandon_node(NodeId node) {
+  const bool holds_up_freeze =
+      view_change_.phase() == ViewPhase::kFreezing && record_.is_member(node);
+  const NodeProcess* process = registry_.find(node);
+  if (!recovery_.waiting_because().empty())
+    return Error{ErrorCode::kInvalidArgument, recovery_.waiting_because()};
+  if (holds_up_freeze && process != nullptr && decider_.waiting_because().empty()) {
+    return Error{ErrorCode::kUnavailable, "the membership is changing; try again"};
+  }
+  if (holds_up_freeze && process != nullptr && !process->has_frozen(record_.view)) {
+    return Error{ErrorCode::kUnavailable,
+                 fmt::format("node {} is running, and has not said what it holds; stop it first",
+                             raw(node))};
+  }
+  if (!holds_up_freeze || (process != nullptr && !decider_.lacks_last_copy(node))) {
+    TACTUS_TRY(remove_node(node));
+    return std::vector<size_t>();
+  }
+  TACTUS_TRY_ASSIGN(std::vector<size_t> lost, admission_.abandon_node(node));
+  if (!lost.empty()) reach(chaos_, "coordinator.partitions_given_up");
+  decider_.reconsider();
+  review_soon();
+  return lost;
+}
+
+Result<bool> Leader::recover(bool accept_loss) {
+  review_soon();
+  return recovery_.permit(accept_loss);
 }
 
 }  // namespace tactus::coordination

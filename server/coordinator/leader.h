@@ -8,6 +8,7 @@
 #include "server/coordinator/coordinator.h"
 #include "server/coordinator/failure_detector.h"
 #include "server/coordinator/procedure_control.h"
+#include "server/coordinator/record_recovery.h"
 #include "server/coordinator/running_view.h"
 #include "server/coordinator/status_reporter.h"
 #include "server/coordinator/view_change.h"
@@ -39,6 +40,8 @@ class Leader {
   void describe(v1::ClusterStatus& status);
   Result<void> add_node(NodeId node);
   Result<void> remove_node(NodeId node);
+  Result<std::vector<size_t>> abandon_node(NodeId node);
+  Result<bool> recover(bool accept_loss);
 
  private:
   void on_hello(ConnectionId connection, const control::NodeMessage& message);
@@ -49,6 +52,7 @@ class Leader {
   // in any round in which something happened that could change the answer.
   void review_soon() { next_review_ = now_; }
   void review_freeze();
+  bool record_is_whole();
   void review_install();
   void review_running_view();
 
@@ -66,7 +70,9 @@ class Leader {
 
   Admission admission_;
   EvictionPolicy eviction_;
+  SlowDiskDetector disks_;
   FailureDetector detector_;
+  RecordRecovery recovery_;
   PlacementPlanner planner_;
   ViewDecider decider_;
   ViewChange view_change_;

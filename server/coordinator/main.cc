@@ -76,7 +76,8 @@ Result<std::unique_ptr<MetadataStore>> open_store(const ClusterSettings& cluster
       presence);
 }
 
-Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
+Result<void> run(const Settings& settings, const CoordinatorSettings& self,
+                 const coordination::Advice& advice) {
   TACTUS_TRY_ASSIGN(
       const Gatekeeper gatekeeper,
       Gatekeeper::load(settings.cluster.credentials, settings.cluster.revoked_credentials,
@@ -85,7 +86,7 @@ Result<void> run(const Settings& settings, const CoordinatorSettings& self) {
   Dashboard dashboard(settings, gatekeeper);
   TACTUS_TRY(dashboard.listen(self.http_address));
   TACTUS_TRY_ASSIGN(const auto store, open_store(settings.cluster, self));
-  Coordinator coordinator(settings, {host_clock(), *server, *store, fresh_seed()});
+  Coordinator coordinator(settings, {host_clock(), *server, *store, fresh_seed(), nullptr, advice});
   const StopSignals stop(coordinator);
   log_info("coordinator {} is listening on {}", TACTUS_VERSION, self.address);
   while (!stop.arrived()) {
@@ -120,8 +121,18 @@ int coordinator_main(int argc, const char* const* argv) {
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
   StopSignals::block();
-  const Result<void> ran = run(*settings, settings->coordinators[id - 1]);
-  return ran.ok() ? kExitDone : flags.failure(ran.error());
+  const coordination::Advice advice(config);
+  const Result<void> ran = run(*settings, settings->coordinators[id - 1], advice);
+  if (ran.ok()) return kExitDone;
+  Error error = ran.error();
+  if (error.code == ErrorCode::kCorrupt) {
+    error.message +=
+        fmt::format("; put back an up-to-date copy, or else {} and {}",
+                    settings->cluster.etcd.empty() ? "move the coordinator's folder aside"
+                                                   : "delete the record from etcd",
+                    advice.recover());
+  }
+  return flags.failure(error);
 }
 
 }  // namespace

@@ -201,6 +201,7 @@ void NodeRegistry::ping(NodeProcess& process) {
   control::CoordinatorMessage message;
   message.mutable_ping()->set_sent_ns(nanoseconds_of(process.pings.back()));
   message.mutable_ping()->set_wants_sizes(wants_sizes_);
+  message.mutable_ping()->set_wants_disk_probes(process.wants_disk_probes);
   if (const auto bound = process.clock.bound()) {
     describe(*bound, *message.mutable_ping()->mutable_clock());
   }

@@ -27,6 +27,7 @@ struct NodeProcess {
   std::deque<Instant> pings;  // When the most recent Pings were sent.
   control::Pong pong;         // The latest.
   ClockSync clock;
+  bool wants_disk_probes = false;  // Goes out with each Ping.
 
   std::optional<control::Frozen> frozen;  // The latest.
   ViewNumber rebuilt_in{};                // The last view in which it finished its rebuilds.
@@ -58,6 +59,8 @@ class NodeRegistry {
 
   // Returns the live process that sent `message`, or null, and notes that it was heard from.
   NodeProcess* on_message(ConnectionId connection, const control::NodeMessage& message);
+
+  void set_term(uint64_t term) { term_ = term; }
 
   void on_closed(ConnectionId connection);
   void close_all();
@@ -109,7 +112,7 @@ class NodeRegistry {
   const ClusterSettings& settings_;
   const Clock& clock_;
   NodeChannel& channel_;
-  const uint64_t term_;
+  uint64_t term_;
   std::map<NodeId, NodeProcess> processes_;
   std::map<NodeId, Duplicate> duplicates_;
   std::vector<Loss> losses_;

@@ -1,6 +1,7 @@
 #include "server/coordinator/placement.h"
 
 #include <array>
+#include <utility>
 
 namespace tactus::coordination {
 namespace {
@@ -11,15 +12,11 @@ size_t copies_each(const Nodes& roster, unsigned replicas) {
   return std::min<size_t>(replicas, roster.size());
 }
 
-// A partition's homes: the nodes that hold it in the even placement, the primary first.
-Nodes homes_of(size_t partition, const Nodes& roster, unsigned replicas) {
-  const size_t count = roster.size();
-  const size_t round = partition / count;
-  Nodes homes{roster[partition % count]};
-  for (size_t backup = 0; homes.size() < copies_each(roster, replicas); ++backup) {
-    homes.push_back(roster[(partition + 1 + (round + backup) % (count - 1)) % count]);
-  }
-  return homes;
+TargetMap targets_for(const PlacementInput& input, size_t partitions) {
+  return rebalance_targets(input.targets.empty()
+                               ? round_robin_targets(input.roster, partitions, input.replicas)
+                               : input.targets,
+                           input.roster, input.zones, input.replicas);
 }
 
 // Who should hold a partition in the next view, the best primary first.
@@ -33,24 +30,27 @@ bool holds_partitions(const PartitionMap& held, NodeId node) {
                      [&](const Copies& copies) { return has(copies.complete, node); });
 }
 
-// Assigns a partition to its homes that are present, unless they are `barred` from getting new
-// copies. Nodes that already have a copy stand in for the other homes.
-Assignment assign(size_t partition, const Copies& held, const PlacementInput& input,
+// Assigns a partition to its targets that are present, unless they are `barred` from getting new
+// copies. Nodes that already have a copy stand in for the other targets.
+Assignment assign(const Nodes& targets, const Copies& held, const PlacementInput& input,
                   const Nodes& barred) {
   Assignment assignment;
   size_t awaited = 0;
-  for (const NodeId home : homes_of(partition, input.roster, input.replicas)) {
-    if (has(input.present, home) && (has(held.complete, home) || !has(barred, home))) {
-      assignment.holders.push_back(home);
+  for (const NodeId target : targets) {
+    if (has(input.present, target) && (has(held.complete, target) || !has(barred, target))) {
+      assignment.holders.push_back(target);
     }
-    if (has(input.awaited, home)) ++awaited;
+    if (has(input.awaited, target)) ++awaited;
   }
   const size_t needed = copies_each(input.roster, input.replicas);
-  for (const NodeId node : held.complete) {
-    if (assignment.holders.size() < needed && has(input.roster, node) &&
-        !has(assignment.holders, node)) {
-      assignment.holders.push_back(node);
-    }
+  while (assignment.holders.size() < needed) {
+    Nodes spare = held.complete;
+    std::erase_if(spare, [&](NodeId node) {
+      return !has(input.roster, node) || has(assignment.holders, node);
+    });
+    if (spare.empty()) break;
+    assignment.holders.push_back(std::ranges::min(
+        spare, {}, [&](NodeId node) { return zone_mates(input.zones, assignment.holders, node); }));
   }
   assignment.vacancies = needed - std::min(needed, assignment.holders.size() + awaited);
   return assignment;
@@ -81,7 +81,7 @@ class CopyAssigner {
     assignments_.clear();
     loads_ = {};
     for (size_t partition = 0; partition + 1 < held_.size(); ++partition) {
-      assignments_.push_back(assign(partition, held_[partition], input_, barred));
+      assignments_.push_back(assign(plan_.targets[partition], held_[partition], input_, barred));
       for (const NodeId node : assignments_.back().holders) ++loads_[raw(node)];
     }
   }
@@ -140,7 +140,9 @@ class CopyAssigner {
       std::erase_if(candidates, [&](NodeId node) {
         return !has(input_.roster, node) || gets(node, partition);
       });
-      std::ranges::stable_sort(candidates, {}, [&](NodeId node) { return loads_[raw(node)]; });
+      std::ranges::stable_sort(candidates, {}, [&](NodeId node) {
+        return std::pair(zone_mates(input_.zones, assignment.holders, node), loads_[raw(node)]);
+      });
       const auto lightest = std::ranges::find_if(
           candidates, [&](NodeId node) { return has_room_for(node, partition); });
       if (lightest == candidates.end()) {
@@ -180,17 +182,17 @@ bool holds_any(const PartitionMap& placement, NodeId node) {
 
 }  // namespace
 
-Plan even_plan(const Nodes& roster, unsigned partitions, unsigned replicas) {
-  Plan plan{.members = roster};
-  for (size_t partition = 0; partition < partitions; ++partition) {
-    plan.placement.push_back({.complete = homes_of(partition, roster, replicas)});
-  }
+Plan even_plan(const Nodes& roster, unsigned partitions, unsigned replicas, const Zones& zones) {
+  Plan plan{
+      .members = roster,
+      .targets = targets_for({.replicas = replicas, .roster = roster, .zones = zones}, partitions)};
+  for (const Nodes& targets : plan.targets) plan.placement.push_back({.complete = targets});
   plan.placement.push_back({.complete = roster});
   return plan;
 }
 
 Plan next_plan(const PartitionMap& held, const PlacementInput& input) {
-  Plan plan;
+  Plan plan{.targets = targets_for(input, held.size() - 1)};
   const CopyAssigner assigner(held, input, plan);
   std::ranges::sort(plan.short_of_memory);
   const size_t needed = copies_each(input.roster, input.replicas);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "server/coordinator/cluster_record.h"
+#include "server/coordinator/targets.h"
 
 namespace tactus::coordination {
 
@@ -14,12 +15,15 @@ struct PlacementInput {
   std::map<NodeId, uint64_t> memory_limits;  // Of present nodes; a node without one takes any copy.
   // The size of one copy, indexed like a PartitionMap. Empty until measured.
   std::vector<uint64_t> bytes;
+  TargetMap targets;  // As they have been so far. If empty, those of a new cluster of `roster`.
+  Zones zones;
 };
 
 // The members and placement of a view.
 struct Plan {
   Nodes members;
   PartitionMap placement;
+  TargetMap targets;
   // The plan depends on PlacementInput::bytes. Without them it adds no copy that might not fit.
   bool needs_sizes = false;
   Nodes short_of_memory;  // Those that were denied a copy for lack of memory.
@@ -27,13 +31,13 @@ struct Plan {
   bool operator==(const Plan&) const = default;
 };
 
-// The even placement, all complete: consecutive partitions have different primaries, and one
-// node's partitions have their backups on all the others in turn.
-Plan even_plan(const Nodes& roster, unsigned partitions, unsigned replicas);
+// The plan of a new cluster: every partition is complete on its targets.
+Plan even_plan(const Nodes& roster, unsigned partitions, unsigned replicas,
+               const Zones& zones = {});
 
-// One step from the complete copies in `held` towards the even placement. Every partition must have
-// one, and all must be on present nodes. A copy is dropped only once its replacements are complete
-// and not fresh. A plan with nothing rebuilding or fresh that yields itself is final.
+// One step from the complete copies in `held` towards the partitions' targets. Every partition must
+// have one, and all must be on present nodes. A copy is dropped only once its replacements are
+// complete and not fresh. A plan with nothing rebuilding or fresh that yields itself is final.
 //
 // No node is filled beyond nine tenths of its memory: a missing copy then stays missing, and
 // partitions stay where they are. The exception is a node that holds no partition, which always

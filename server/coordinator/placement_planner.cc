@@ -10,7 +10,10 @@ namespace tactus::coordination {
 PlacementInput PlacementPlanner::describe_nodes(Nodes present, Instant now) {
   // The delay covers a restart, which spares the other nodes from making copies only to drop them.
   const Duration rebuild_delay = settings_.failure_timeout * 3 / 2;
-  PlacementInput input{.replicas = settings_.replicas, .present = std::move(present)};
+  PlacementInput input{.replicas = settings_.replicas,
+                       .present = std::move(present),
+                       .targets = record_.targets,
+                       .zones = zones()};
   for (const auto& [node, entry] : record_.roster) {
     if (entry.removing) continue;
     input.roster.push_back(node);
@@ -65,6 +68,46 @@ std::string PlacementPlanner::memory_warning() const {
   if (short_of_memory_.empty()) return {};
   return fmt::format("no room for more copies on {}; raise memory_limit, delete rows or add a node",
                      name_nodes(short_of_memory_));
+}
+
+Zones PlacementPlanner::zones() const {
+  Zones zones;
+  for (const auto& [node, entry] : record_.roster) {
+    const NodeProcess* process = registry_.find(node);
+    const std::string& zone = process != nullptr ? process->hello.zone() : entry.zone;
+    if (!zone.empty()) zones[node] = zone;
+  }
+  return zones;
+}
+
+std::string PlacementPlanner::zone_warning() const {
+  constexpr size_t kMostNamed = 8;
+  const Zones all = zones();
+  std::vector<size_t> crowded;
+  std::string zone;
+  for (size_t partition = 0; partition + 1 < record_.placement.size(); ++partition) {
+    // While a partition moves it has more copies than it needs, and those may share a zone.
+    const Nodes& holders = record_.placement[partition].complete;
+    Nodes apart;
+    NodeId mate{};
+    for (const NodeId node : holders) {
+      if (zone_mates(all, apart, node) == 0) {
+        apart.push_back(node);
+      } else {
+        mate = node;
+      }
+    }
+    if (apart.size() >= std::min<size_t>(holders.size(), settings_.replicas)) continue;
+    crowded.push_back(partition);
+    zone = all.at(mate);
+  }
+  if (crowded.empty()) return {};
+  return fmt::format(
+      "copies of {} share a zone, such as {}; start or add nodes in other zones until there is one "
+      "zone for each of the {} copies",
+      crowded.size() <= kMostNamed ? name_partitions(crowded)
+                                   : fmt::format("{} partitions", crowded.size()),
+      quote(zone), settings_.replicas);
 }
 
 bool PlacementPlanner::is_final(Instant now) {

@@ -27,6 +27,13 @@ class PlacementPlanner {
   // while awaits_sizes().
   bool is_final(Instant now);
 
+  // Each node's zone, by its own word or, while it is down, by the record.
+  Zones zones() const;
+
+  // Tells an operator which partitions have copies that could be lost together although their nodes
+  // have zones. Empty if none has.
+  std::string zone_warning() const;
+
   // Whether the latest plan was made without sizes that it needed.
   bool awaits_sizes() const { return awaits_sizes_; }
 

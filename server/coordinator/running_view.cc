@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "common/log.h"
+#include "server/coordinator/epoch_space.h"
 
 namespace tactus::coordination {
 namespace {
@@ -24,11 +25,17 @@ Nodes rebuilders_in(const PartitionMap& placement) {
 
 }  // namespace
 
-void RunningView::raise_ceiling() {
-  const uint64_t committed = raw(epochs_.committed());
-  if (committed + epoch_headroom(chaos_) / 2 < raw(record_.ceiling)) return;
+void RunningView::raise_ceiling(Instant now) {
+  const Epoch committed = epochs_.committed();
+  if (raw(committed) + epoch_headroom(committed, chaos_) / 2 < raw(record_.ceiling)) return;
+  const std::optional<Epoch> ceiling = ceiling_above(committed, chaos_);
+  if (!ceiling) {
+    log_error("ending view {}: the epoch numbers are used up", raw(record_.view));
+    drain_end_ = now;
+    return;
+  }
   ClusterRecord record = record_;
-  record.ceiling = Epoch{committed + epoch_headroom(chaos_)};
+  record.ceiling = *ceiling;
   if (writer_.save(std::move(record))) reach(chaos_, "coordinator.ceiling_raised");
 }
 

@@ -37,20 +37,21 @@ class RunningView {
 
   bool is_draining() const { return drain_end_ != kNever; }
 
-  // Whether the drain has finished or run out of time. The view must then be frozen.
+  // Whether the drain has finished or run out of time, or the epochs are used up. The view must
+  // then be frozen.
   bool is_over(Instant now) const { return epochs_.drained() || now >= drain_end_; }
 
   // Call it after each round of messages. In a large cluster nothing else keeps the epochs below
   // the ceiling, and a round commits far fewer than the headroom.
   void tick(Instant now) {
-    raise_ceiling();
+    raise_ceiling(now);
     epochs_.tick(now);
   }
   Instant due() const { return std::min(epochs_.due(), drain_end_); }
 
  private:
   // Records a higher ceiling once the epochs have used half of their headroom.
-  void raise_ceiling();
+  void raise_ceiling(Instant now);
   void drain(std::string_view why, Instant now);
 
   RecordWriter& writer_;

@@ -4,6 +4,8 @@
 
 #include "common/log.h"
 #include "common/open_files.h"
+#include "server/coordinator/epoch_space.h"
+#include "server/coordinator/stall_diagnosis.h"
 #include "tactus/v1/admin.pb.h"
 
 namespace tactus::coordination {
@@ -82,23 +84,64 @@ bool is_rebuilding(const PartitionMap& placement, NodeId node) {
                              [&](const Copies& copies) { return has(copies.rebuilding, node); });
 }
 
+std::string joined(std::string first, std::string_view second) {
+  if (!first.empty() && !second.empty()) first += "; ";
+  return first.append(second);
+}
+
+std::string describe_rebuilds(const Nodes& nodes, const RebuildReasons& reasons) {
+  std::string text = fmt::format("rebuilding copies on {}", name_nodes(nodes));
+  for (const auto& [node, reason] : reasons) {
+    text += nodes.size() == 1 ? ", because " + reason
+                              : fmt::format("; on node {} because {}", raw(node), reason);
+  }
+  return text;
+}
+
 }  // namespace
 
-// The most serious reason why the cluster is not healthy, or nothing if it is.
+// The most serious reason why the cluster is not healthy, or nothing if it is. Nodes that are left
+// out are always named, since they come back by no step of the operator's but the mend.
 std::string StatusReporter::problem(const ViewState& view, Instant now) const {
-  if (view.phase == ViewPhase::kFreezing) {
-    return std::string(view.waiting_because.empty() ? "the membership is changing"
-                                                    : view.waiting_because);
+  const std::string left_out = name_left_out(now);
+  if (std::string halt = why_not_committing(view, now); !halt.empty())
+    return joined(std::move(halt), left_out);
+  return joined(left_out, why_degraded(view, now));
+}
+
+std::string StatusReporter::why_not_committing(const ViewState& view, Instant now) const {
+  const Nodes late = registry_.not_started(record_);
+  if (view.phase != ViewPhase::kFreezing && late.empty())
+    return explain_stall(settings_.cluster, record_, registry_, view.laggards, now);
+  std::string text(view.waiting_because.empty() ? "the membership is changing"
+                                                : view.waiting_because);
+  if (view.phase != ViewPhase::kFreezing)
+    text = fmt::format("view {} is starting on {}", raw(record_.view), name_nodes(late));
+  return joined(std::move(text), name_hold_ups(settings_.cluster, record_, registry_, now));
+}
+
+std::string StatusReporter::name_left_out(Instant now) const {
+  std::string text;
+  for (const auto& [node, entry] : record_.roster) {
+    const NodeProcess* process = registry_.find(node);
+    if (process == nullptr || record_.is_member(node)) continue;
+    text = joined(std::move(text),
+                  disks_.is_condemned(node)
+                      ? fmt::format("node {} is left out until its disk is mended: {}", raw(node),
+                                    disks_.warning_about(*process, now))
+                      : eviction_.explain_exclusion(node, now));
   }
-  if (const Nodes late = registry_.not_started(record_); !late.empty()) {
-    return fmt::format("view {} is starting on {}", raw(record_.view), name_nodes(late));
-  }
+  return text;
+}
+
+std::string StatusReporter::why_degraded(const ViewState& view, Instant now) const {
   Nodes down;
   Nodes outside;
   Nodes rebuilding;
   for (const auto& [node, entry] : record_.roster) {
-    if (!record_.is_member(node))
-      (registry_.find(node) == nullptr ? down : outside).push_back(node);
+    const bool is_live = registry_.find(node) != nullptr;
+    if (!record_.is_member(node) && !(is_live && eviction_.is_excluded(node, now)))
+      (is_live ? outside : down).push_back(node);
     if (is_rebuilding(record_.placement, node)) rebuilding.push_back(node);
   }
   if (!down.empty()) {
@@ -106,13 +149,33 @@ std::string StatusReporter::problem(const ViewState& view, Instant now) const {
     return fmt::format("down: {}; start what is down{}", name_nodes(down),
                        memory.empty() ? ", or remove it" : "; " + memory);
   }
-  if (view.has_faults) return "some nodes cannot work together; see the log";
-  if (!rebuilding.empty()) return fmt::format("rebuilding copies on {}", name_nodes(rebuilding));
+  if (!view.fault.empty()) return fmt::format("some nodes cannot work together: {}", view.fault);
+  if (!rebuilding.empty()) return describe_rebuilds(rebuilding, view.rebuild_reasons);
   if (!outside.empty()) return fmt::format("waiting to admit {}", name_nodes(outside));
   if (view.draining || !registry_.leaving().empty() || !planner_.is_final(now)) {
     return "partitions are about to move";
   }
   return planner_.memory_warning();
+}
+
+void StatusReporter::warn_of_cluster(Instant now, v1::ClusterStatus& status) const {
+  for (const NodeId node : registry_.live()) {
+    const std::string slowness = disks_.warning_about(*registry_.find(node), now);
+    if (slowness.empty()) continue;
+    const bool is_needed = record_.is_member(node) && disks_.is_condemned(node);
+    warn(status, "slow_disk", node,
+         fmt::format(
+             "{}; {}mend or replace the disk", slowness,
+             is_needed ? "the node stays in because it has the last copy of some data; " : ""));
+  }
+  if (std::string crowding = planner_.zone_warning(); !crowding.empty())
+    warn(status, "copies_share_zone", NodeId{}, std::move(crowding));
+  if (epochs_are_running_out(record_.ceiling)) {
+    warn(status, "epochs_running_out", NodeId{},
+         fmt::format("only {} epoch numbers are left, and the cluster stops when they are used up; "
+                     "back it up, and restore it into a new cluster",
+                     epochs_left(record_.ceiling)));
+  }
 }
 
 std::string_view StatusReporter::state_of(const NodeProcess& process, ViewPhase phase) const {
@@ -131,6 +194,7 @@ void StatusReporter::describe_node(NodeId node, ViewPhase phase, v1::NodeStatus&
   const NodeProcess* process = registry_.find(node);
   if (process == nullptr) {
     status.set_state("down");
+    status.set_zone(record_.roster.at(node).zone);
     const auto configured = std::ranges::find(settings_.nodes, node, &NodeSettings::id);
     if (configured == settings_.nodes.end()) return;
     status.set_data_dir(configured->data_dir);
@@ -142,6 +206,7 @@ void StatusReporter::describe_node(NodeId node, ViewPhase phase, v1::NodeStatus&
   status.set_data_dir(process->hello.data_dir());
   status.set_address(process->hello.client_address());
   status.set_region(process->hello.region());
+  status.set_zone(process->hello.zone());
   status.set_memory_bytes(process->pong.memory_bytes());
   status.set_commits(process->pong.commits());
   status.set_conflicts(process->pong.conflicts());
@@ -181,6 +246,7 @@ void StatusReporter::describe(const ViewState& view, Instant now, v1::ClusterSta
   for (const NodeId node : known) describe_node(node, view.phase, *status.add_nodes());
   warn_of_files(status, NodeId{}, exhausted_file_limit());
   for (const NodeId node : live) add_warnings(*registry_.find(node), status);
+  warn_of_cluster(now, status);
   for (size_t partition = 0; partition < settings_.cluster.partitions; ++partition) {
     v1::PartitionStatus& described = *status.add_partitions();
     if (partition + 1 >= record_.placement.size()) continue;

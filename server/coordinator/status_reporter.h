@@ -7,6 +7,7 @@
 #include "common/settings.h"
 #include "server/coordinator/node_registry.h"
 #include "server/coordinator/placement_planner.h"
+#include "server/coordinator/slow_disk_detector.h"
 #include "server/coordinator/view_change.h"
 
 namespace tactus::v1 {
@@ -21,21 +22,33 @@ struct ViewState {
   ViewPhase phase = ViewPhase::kFreezing;
   Epoch committed{};
   bool draining = false;
-  bool has_faults = false;
+  std::string_view fault;            // What the FailureDetector has found, if anything.
   std::string_view waiting_because;  // What keeps a frozen cluster from going on, if that is known.
+  Nodes laggards;                    // The members that owe a vote.
+  const RebuildReasons& rebuild_reasons;
 };
 
 class StatusReporter {
  public:
   StatusReporter(const Settings& settings, const ClusterRecord& record,
-                 const NodeRegistry& registry, PlacementPlanner& planner)
-      : settings_(settings), record_(record), registry_(registry), planner_(planner) {}
+                 const NodeRegistry& registry, PlacementPlanner& planner,
+                 const EvictionPolicy& eviction, const SlowDiskDetector& disks)
+      : settings_(settings),
+        record_(record),
+        registry_(registry),
+        planner_(planner),
+        eviction_(eviction),
+        disks_(disks) {}
 
   // Fills in all of `status` but the list of coordinators.
   void describe(const ViewState& view, Instant now, v1::ClusterStatus& status) const;
 
  private:
   std::string problem(const ViewState& view, Instant now) const;
+  std::string why_not_committing(const ViewState& view, Instant now) const;
+  std::string why_degraded(const ViewState& view, Instant now) const;
+  std::string name_left_out(Instant now) const;
+  void warn_of_cluster(Instant now, v1::ClusterStatus& status) const;
   void describe_node(NodeId node, ViewPhase phase, v1::NodeStatus& status) const;
   std::string_view state_of(const NodeProcess& process, ViewPhase phase) const;
 
@@ -43,6 +56,8 @@ class StatusReporter {
   const ClusterRecord& record_;
   const NodeRegistry& registry_;
   PlacementPlanner& planner_;
+  const EvictionPolicy& eviction_;
+  const SlowDiskDetector& disks_;
 };
 
 }  // namespace tactus::coordination

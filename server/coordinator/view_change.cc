@@ -11,6 +11,10 @@ namespace {
 
 constexpr Duration kLeaseSlack = std::chrono::milliseconds(1);
 
+// The first view of a rebuilt record skips this many numbers, since nodes that are absent may have
+// stored views that never started.
+constexpr uint64_t kViewsSkipped = 1024;
+
 void describe_copies(const Copies& copies, control::Placement& placement) {
   for (const NodeId node : copies.complete) placement.add_complete(raw(node));
   for (const NodeId node : copies.rebuilding) placement.add_rebuilding(raw(node));
@@ -24,6 +28,10 @@ void describe_view(const ClusterRecord& record, control::View& view) {
     describe_copies(record.placement[partition], *view.add_partitions());
   }
   describe_copies(record.placement.back(), *view.mutable_everywhere());
+  for (const auto& [partition, epoch] : record.emptied)
+    view.mutable_partitions(static_cast<int>(partition))->set_emptied_at(raw(epoch));
+  view.set_cuts_known_from(raw(record.cuts_known_from));
+  view.set_record(encode(record));
   for (const Cut& cut : record.cuts) {
     control::Cut& described = *view.add_cuts();
     described.set_last(raw(cut.last));
@@ -51,12 +59,16 @@ bool ViewChange::install(NextView next, AgreedSettings agreed, Instant now) {
     record.cluster_id = fmt::format("{:016x}", Random(seed_ ^ mix(writer_.term())).next());
   }
   record.agreed = std::move(agreed);
-  record.view = ViewNumber{raw(record.view) + 1};
+  const bool was_rebuilt =
+      std::exchange(record.permit, RecoveryPermit::kNone) != RecoveryPermit::kNone &&
+      record.view != ViewNumber{};
+  record.view = ViewNumber{raw(record.view) + (was_rebuilt ? kViewsSkipped : 1)};
   record.members = std::move(next.plan.members);
   record.placement = std::move(next.plan.placement);
+  record.targets = std::move(next.plan.targets);
   record.cuts = cuts_after(record_, next.cut);
-  record.ceiling = Epoch{raw(record.ceiling) + epoch_headroom(chaos_)};
-  note_disk_ids(record);
+  record.ceiling = next.ceiling;
+  note_members(record);
   Nodes gone = registry_.leaving();
   for (const auto& [node, entry] : record_.roster) {
     if (!entry.removing || has(record.members, node)) continue;
@@ -65,17 +77,19 @@ bool ViewChange::install(NextView next, AgreedSettings agreed, Instant now) {
   }
   if (!writer_.save(std::move(record))) return false;
 
-  const Nodes& members = record_.members;
-  log_info("view {} has {}, and keeps epochs up to {}", raw(record_.view), name_nodes(members),
-           raw(next.cut));
+  lowest_checkpoint_ = next.lowest_checkpoint;
+  rebuild_reasons_ = std::move(next.rebuild_reasons);
+  log_view();
   for (const NodeId node : gone) {
     NodeProcess* process = registry_.find(node);
-    if (process != nullptr && !has(members, node)) registry_.dismiss(*process);
+    if (process != nullptr && !record_.is_member(node)) registry_.dismiss(*process);
   }
   leases_end_ = now + lease_wait();
   install_.Clear();
   describe_view(record_, *install_.mutable_install()->mutable_view());
   install_.mutable_install()->mutable_view()->set_lease_wait_ns(lease_wait().count());
+  install_.mutable_install()->mutable_view()->set_checkpoint_wanted(
+      raw(checkpoint_wanted(record_, chaos_)));
   start_.Clear();
   start_.mutable_start()->set_view(raw(record_.view));
   reach(chaos_, "coordinator.view_recorded");
@@ -94,10 +108,9 @@ void ViewChange::on_ready(NodeProcess& process, const control::Ready& ready) {
   if (infos.size() < record_.members.size()) return;
 
   ClusterRecord record = record_;
-  record.started_view = record.view;
-  record.started_cut = record.last_cut();
-  for (Copies& copies : record.placement) copies.fresh.clear();
-  note_disk_ids(record);
+  record.mark_started();
+  prune_cuts(record, lowest_checkpoint_, chaos_);
+  note_members(record);
   reach(chaos_, "coordinator.view_installed");
   if (writer_.save(std::move(record))) phase_ = ViewPhase::kAwaitingLeases;
 }
@@ -164,10 +177,19 @@ Duration ViewChange::lease_wait() const {
   return leases ? 2 * settings_.lease + kLeaseSlack : Duration::zero();
 }
 
-void ViewChange::note_disk_ids(ClusterRecord& record) const {
+void ViewChange::note_members(ClusterRecord& record) const {
   for (const NodeId node : record.members) {
-    record.roster[node].disk_id = registry_.find(node)->hello.disk_id();
+    const control::Hello& hello = registry_.find(node)->hello;
+    record.roster[node].disk_id = hello.disk_id();
+    record.roster[node].zone = hello.zone();
   }
+}
+
+void ViewChange::log_view() const {
+  log_info("view {} has {}, and keeps epochs up to {}", raw(record_.view),
+           name_nodes(record_.members), raw(record_.last_cut()));
+  for (const auto& [node, reason] : rebuild_reasons_)
+    log_info("node {} rebuilds copies, because {}", raw(node), reason);
 }
 
 }  // namespace tactus::coordination

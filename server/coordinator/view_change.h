@@ -53,6 +53,9 @@ class ViewChange {
   // Whether `node` has answered the Install of the recorded view.
   bool has_installed(NodeId node) const { return start_.start().cards().contains(raw(node)); }
 
+  // Why the members of the recorded view rebuild copies.
+  const RebuildReasons& rebuild_reasons() const { return rebuild_reasons_; }
+
   // Sends a process that has just said Hello whatever the current phase asks of it.
   void on_hello(NodeProcess& process, Instant now);
 
@@ -64,7 +67,8 @@ class ViewChange {
   void enter(ViewPhase phase, Instant now);
   void send_requests();
   bool send_request(NodeProcess& process);
-  void note_disk_ids(ClusterRecord& record) const;
+  void note_members(ClusterRecord& record) const;
+  void log_view() const;
   Duration lease_wait() const;
 
   const ClusterSettings& settings_;
@@ -80,6 +84,8 @@ class ViewChange {
   control::CoordinatorMessage install_;
   control::CoordinatorMessage start_;  // Collects each member's connection info from its Ready.
   Instant leases_end_{};
+  Epoch lowest_checkpoint_{};
+  RebuildReasons rebuild_reasons_;
 };
 
 }  // namespace tactus::coordination

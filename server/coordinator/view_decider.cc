@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "common/log.h"
+#include "server/coordinator/epoch_space.h"
 
 namespace tactus::coordination {
 namespace {
@@ -23,14 +24,14 @@ Nodes keys_of(const Map& map) {
   return nodes;
 }
 
-// Nodes that know of views or epochs beyond the record. Going on would reuse their numbers.
-Nodes ahead_of(const ClusterRecord& record, const FreezeReports& reports) {
-  Nodes nodes;
-  for (const auto& [node, report] : reports) {
-    if (report.stored_view > record.view || report.prepared >= record.ceiling)
-      nodes.push_back(node);
+// The nodes that are recorded as having the partitions which are missing, in order.
+Nodes holders_of_missing(const ClusterRecord& record, const CutDecision& decision) {
+  std::set<NodeId> holders;
+  for (const size_t partition : decision.missing) {
+    const Nodes& complete = record.placement[partition].complete;
+    holders.insert(complete.begin(), complete.end());
   }
-  return nodes;
+  return {holders.begin(), holders.end()};
 }
 
 // Tells an operator which nodes to start so that every partition has a complete copy.
@@ -71,17 +72,24 @@ std::string explain_missing(const ClusterRecord& record, const CutDecision& deci
 
 ViewDecider::ViewDecider(const ClusterSettings& settings, const ClusterRecord& record,
                          NodeRegistry& registry, EvictionPolicy& eviction,
-                         const FailureDetector& detector, PlacementPlanner& planner, Instant now)
+                         const FailureDetector& detector, PlacementPlanner& planner,
+                         const Advice& advice, Chaos* chaos, Instant now)
     : settings_(settings),
       record_(record),
       registry_(registry),
       eviction_(eviction),
       detector_(detector),
       planner_(planner),
+      advice_(advice),
+      chaos_(chaos),
       grace_end_(now + settings.startup_grace) {}
 
 std::optional<NextView> ViewDecider::decide(Instant freeze_began, Instant now) {
-  if (awaits_freezing(freeze_began, now)) return std::nullopt;
+  lacking_.clear();
+  if (awaits_freezing(freeze_began, now)) {
+    reconsider();  // The node that has yet to answer may be the one that was missed.
+    return std::nullopt;
+  }
   if (std::optional<NextView> next = decide_from(gather_reports(), now)) return next;
   if (!wait_logged_ && now - freeze_began >= kQuietWait) {
     wait_logged_ = true;
@@ -96,6 +104,11 @@ std::optional<NextView> ViewDecider::decide(Instant freeze_began, Instant now) {
 void ViewDecider::on_recorded(Instant now) {
   seen_committed_ = {};
   grace_end_ = now;
+  reconsider();
+}
+
+void ViewDecider::reconsider() {
+  lacking_.clear();
   waiting_because_.clear();
 }
 
@@ -106,7 +119,7 @@ bool ViewDecider::awaits_freezing(Instant freeze_began, Instant now) {
     if (process == nullptr || process->has_frozen(record_.view) || eviction_.is_excluded(node, now))
       continue;
     if (detector_.is_stalled(*process, freeze_began, eviction_.stall_timeout(), now)) {
-      eviction_.exclude(node, now);
+      eviction_.exclude(node, "it does not answer a change of view; see its log", now);
     } else {
       waiting = true;
     }
@@ -124,21 +137,27 @@ FreezeReports ViewDecider::gather_reports() const {
                      .committed = Epoch{process->frozen->committed()},
                      .started_view = ViewNumber{process->frozen->started_view()},
                      .stored_view = ViewNumber{process->frozen->stored_view()},
-                     .rebuilt = process->rebuilt_in == record_.view};
+                     .rebuilt = process->rebuilt_in == record_.view,
+                     .stopped_cleanly = process->frozen->stopped_cleanly(),
+                     .checkpoint = Epoch{process->frozen->checkpoint()}};
   }
   return reports;
 }
 
 // Whenever this returns nothing, it has called wait_because().
 std::optional<NextView> ViewDecider::decide_from(const FreezeReports& reports, Instant now) {
-  if (const Nodes ahead = ahead_of(record_, reports); !ahead.empty()) {
-    wait_because(
-        fmt::format("the coordinator's record, at view {}, is older than the data of {}; "
-                    "give the coordinator its latest data",
-                    raw(record_.view), name_nodes(ahead)));
+  const std::optional<Epoch> ceiling = ceiling_above(record_.ceiling, chaos_);
+  if (!ceiling) {
+    wait_because(fmt::format(
+        "the cluster has used up its {} epoch numbers, and going on would lose updates; restore "
+        "its latest backup into a new cluster",
+        kEpochLimit));
     return std::nullopt;
   }
-  return record_.formed() ? decide_later_view(reports, now) : decide_first_view(reports);
+  std::optional<NextView> next =
+      record_.formed() ? decide_later_view(reports, now) : decide_first_view(reports);
+  if (next) next->ceiling = *ceiling;
+  return next;
 }
 
 // No view has started, so there is no data, whatever was recorded or installed before a crash.
@@ -152,28 +171,66 @@ std::optional<NextView> ViewDecider::decide_first_view(const FreezeReports& repo
     wait_because(fmt::format("the cluster forms once all its nodes are running; start {}",
                              name_nodes(absent)));
   } else {
-    return NextView{even_plan(roster, settings_.partitions, settings_.replicas)};
+    return NextView{even_plan(roster, settings_.partitions, settings_.replicas, planner_.zones())};
   }
   return std::nullopt;
 }
 
 std::optional<NextView> ViewDecider::decide_later_view(const FreezeReports& reports, Instant now) {
-  Nodes staying = keys_of(reports);
-  std::erase_if(staying, [&](NodeId node) { return registry_.find(node)->pong.leaving(); });
-  Nodes eligible = staying;
-  std::erase_if(eligible, [&](NodeId node) { return eviction_.is_excluded(node, now); });
-  CutDecision decision = decide_cut(record_, reports, eligible, seen_committed_);
-  if (!decision.missing.empty() && eligible != staying) {
-    eligible = staying;  // An excluded node is better than a partition without a copy.
-    decision = decide_cut(record_, reports, eligible, seen_committed_);
-  }
+  Nodes members = keys_of(reports);
+  std::erase_if(members, [&](NodeId node) { return registry_.find(node)->pong.leaving(); });
+  const CutDecision decision = choose_members(reports, members, now);
   if (!decision.missing.empty()) {
     lacked_copies_ = true;
-    wait_because(explain_missing(record_, decision, reports));
+    wait_for_copies(decision, reports);
     return std::nullopt;
   }
   if (awaits_absent_members(reports, decision, now)) return std::nullopt;
-  return NextView{planner_.plan_from(decision.placement, std::move(eligible), now), decision.cut};
+  NextView next{planner_.plan_from(decision.placement, std::move(members), now), decision.cut};
+  next.lowest_checkpoint = lowest_checkpoint(next.plan.placement, reports);
+  next.rebuild_reasons = explain_rebuilds(record_, reports, decision, next.plan);
+  return next;
+}
+
+// Takes the excluded nodes out of `members`, except where that would leave a partition without a
+// copy.
+CutDecision ViewDecider::choose_members(const FreezeReports& reports, Nodes& members,
+                                        Instant now) const {
+  CutDecision decision = decide_cut(record_, reports, members, seen_committed_);
+  for (const NodeId node : Nodes(members)) {
+    if (!eviction_.is_excluded(node, now)) continue;
+    Nodes others = members;
+    std::erase(others, node);
+    CutDecision without = decide_cut(record_, reports, others, seen_committed_);
+    if (!without.missing.empty()) continue;
+    members = std::move(others);
+    decision = std::move(without);
+  }
+  return decision;
+}
+
+void ViewDecider::wait_for_copies(const CutDecision& decision, const FreezeReports& reports) {
+  const Nodes holders = holders_of_missing(record_, decision);
+  Nodes unanswered = holders;
+  std::erase_if(unanswered, [&](NodeId node) {
+    return reports.contains(node) || registry_.find(node) == nullptr;
+  });
+  if (!unanswered.empty()) {
+    return wait_because(fmt::format("the last copy of some data is on {}, and no answer has come",
+                                    name_nodes(unanswered)));
+  }
+  lacking_ = holders;
+  std::erase_if(lacking_, [&](NodeId node) {
+    return !reports.contains(node) || registry_.find(node)->pong.leaving();
+  });
+  std::string text = explain_missing(record_, decision, reports);
+  // Without the tables that are on every node, there is no rest that could be served.
+  if (decision.missing.back() + 1 < record_.placement.size()) {
+    const NodeId first = lacking_.empty() ? holders.front() : lacking_.front();
+    text += fmt::format("; only if that of node {} is lost for good, {}", raw(first),
+                        advice_.accept_loss_of(first));
+  }
+  wait_because(std::move(text));
 }
 
 // A member that misses a view has to rebuild everything, so a cluster that has been down anyway

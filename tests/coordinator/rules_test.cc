@@ -161,6 +161,116 @@ TEST(Cut, ViewsWithoutWritesDoNotLengthenTheList) {
   EXPECT_EQ(cuts_after(record, Epoch{101}).size(), 3);
 }
 
+TEST(Cut, ACleanStopProvesThatAFolderIsNoOldOne) {
+  const ClusterRecord record = running_record(3, 3, 2);
+  FreezeReports reports = {{NodeId{1}, restarted(NodeId{1}, 103)},
+                           {NodeId{2}, restarted(NodeId{2}, 103)},
+                           {NodeId{3}, restarted(NodeId{3}, 101)}};
+  EXPECT_EQ(decide_cut(record, reports, record.members, {}).cut, Epoch{103});
+  reports[NodeId{3}].stopped_cleanly = true;
+  const CutDecision decision = decide_cut(record, reports, record.members, {});
+  EXPECT_EQ(decision.cut, Epoch{101});
+  EXPECT_EQ(decision.placement, record.placement);
+  EXPECT_FALSE(decision.has_continuous_member);
+
+  reports[NodeId{3}].stored_view = ViewNumber{1};  // It is a copy from after an earlier stop.
+  EXPECT_EQ(decide_cut(record, reports, record.members, {}).cut, Epoch{103});
+}
+
+TEST(Cut, OnlyThoseBelowEveryCheckpointArePruned) {
+  ClusterRecord record = running_record(1, 1, 1);
+  record.cuts.clear();
+  for (uint64_t view = 1; view <= 100; ++view)
+    record.cuts.push_back({Epoch{100 * view}, Epoch{100 * view + 50}});
+  EXPECT_GT(checkpoint_wanted(record, nullptr), Epoch{8000});
+  prune_cuts(record, Epoch{1049}, nullptr);
+  EXPECT_EQ(record.cuts.front().last, Epoch{1000});
+  EXPECT_EQ(record.cuts_known_from, Epoch{950});
+  prune_cuts(record, Epoch{1'000'000}, nullptr);
+  EXPECT_EQ(record.cuts.size(), 16);
+  EXPECT_EQ(checkpoint_wanted(record, nullptr), Epoch{});
+}
+
+// The copies in `after` that `before` lacks, by node.
+std::map<NodeId, size_t> gains(const TargetMap& before, const TargetMap& after) {
+  std::map<NodeId, size_t> counts;
+  for (size_t partition = 0; partition < after.size(); ++partition) {
+    for (const NodeId node : after[partition]) {
+      if (!has(before[partition], node)) ++counts[node];
+    }
+  }
+  return counts;
+}
+
+TEST(Targets, ANewNodeTakesItsShareAndNothingElseMoves) {
+  for (const unsigned partitions : {12U, 13U, 64U, 256U}) {
+    for (unsigned replicas = 1; replicas <= 3; ++replicas) {
+      TargetMap targets = even_plan(first_nodes(3), partitions, replicas).targets;
+      for (size_t count = 4; count <= 9; ++count) {
+        const TargetMap grown = rebalance_targets(targets, first_nodes(count), {}, replicas);
+        const std::map<NodeId, size_t> share{
+            {static_cast<NodeId>(count), size_t{partitions} * replicas / count}};
+        EXPECT_EQ(gains(targets, grown), share) << partitions << " partitions";
+        std::map<NodeId, size_t> primaries;
+        for (const Nodes& each : grown) ++primaries[each.front()];
+        for (const auto& [node, led] : primaries) EXPECT_LE(led, partitions / count + 1);
+        targets = grown;
+      }
+    }
+  }
+}
+
+TEST(Targets, AreSpreadOverZonesAndYieldThemselves) {
+  for (uint64_t seed = 1; seed <= 500 && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    Random random(seed);
+    const auto replicas = static_cast<unsigned>(random.between(1, 4));
+    TargetMap targets = round_robin_targets(first_nodes(3), random.between(1, 30), replicas);
+    for (int change = 0; change < 4; ++change) {
+      Nodes roster = first_nodes(9);
+      std::erase_if(roster, [&](NodeId node) { return node != NodeId{5} && random.chance(0.4); });
+      Zones zones;
+      for (const NodeId node : roster) {
+        if (random.chance(0.9)) zones[node] = std::to_string(random.below(3));
+      }
+      const auto count_zones = [&](const Nodes& nodes) {
+        std::set<std::string> names;
+        for (const NodeId node : nodes)
+          names.insert(zones.contains(node) ? zones[node] : "own " + std::to_string(raw(node)));
+        return names.size();
+      };
+      targets = rebalance_targets(targets, roster, zones, replicas);
+      for (const Nodes& each : targets) {
+        EXPECT_EQ(std::set(each.begin(), each.end()).size(),
+                  std::min<size_t>(replicas, roster.size()));
+        EXPECT_EQ(count_zones(each), std::min<size_t>(replicas, count_zones(roster)));
+        for (const NodeId node : each) EXPECT_TRUE(has(roster, node));
+      }
+      EXPECT_EQ(rebalance_targets(targets, roster, zones, replicas), targets);
+    }
+  }
+}
+
+TEST(Placement, ALostCopyIsReplacedInAnotherZoneThanTheOneThatIsLeft) {
+  const Nodes all = first_nodes(6);
+  Zones zones;
+  for (const NodeId node : all) zones[node] = raw(node) <= 3 ? "a" : "b";
+  const Plan even = even_plan(all, 12, 2, zones);
+  PartitionMap held = even.placement;
+  for (Copies& copies : held) std::erase(copies.complete, NodeId{1});
+  const Plan plan = next_plan(held, {.replicas = 2,
+                                     .roster = all,
+                                     .present = {all.begin() + 1, all.end()},
+                                     .targets = even.targets,
+                                     .zones = zones});
+  size_t replaced = 0;
+  for (const Copies& copies : plan.placement) {
+    for (const NodeId node : copies.rebuilding) EXPECT_EQ(zones[node], "a");
+    replaced += copies.rebuilding.size();
+  }
+  EXPECT_EQ(replaced, 4);
+}
+
 TEST(Placement, IsEvenAndSpreadsEachNodesBackups) {
   const Plan plan = even_plan(first_nodes(4), 12, 2);
   std::set<Nodes> pairs;
@@ -292,6 +402,12 @@ TEST(ClusterRecord, SurvivesEncodingAndShowsAnyDamage) {
   record.roster[NodeId{2}].removing = true;
   record.placement[1].rebuilding = {NodeId{1}};
   record.placement[2].fresh = {NodeId{3}};
+  record.roster[NodeId{3}].zone = "east";
+  record.targets = round_robin_targets(record.members, 4, 2);
+  record.cuts_known_from = Epoch{1};
+  record.emptied[3] = Epoch{100};
+  record.recoveries = 2;
+  record.permit = RecoveryPermit::kAcceptsLoss;
   const std::string bytes = encode(record);
   EXPECT_EQ(decode_record(bytes).value(), record);
   for (size_t at = 1; at < bytes.size(); ++at) {

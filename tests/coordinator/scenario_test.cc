@@ -1,7 +1,7 @@
 // The whole coordinator against scripted nodes, which check every view that they are given.
 #include <gtest/gtest.h>
 
-#include "server/coordinator/cluster_record.h"
+#include "server/coordinator/epoch_space.h"
 #include "tests/coordinator/scripted_cluster.h"
 
 namespace tactus {
@@ -471,6 +471,106 @@ TEST_F(Scenario, AnOldRecordIsNotUsed) {
   cluster.start_all();
   EXPECT_FALSE(cluster.commits_within(30s));
   EXPECT_PRED2(mentions, cluster.status().problem(), "older than the data of nodes 1, 2 and 3");
+  EXPECT_PRED2(mentions, cluster.status().problem(), "run 'tactus recover --config FILE'");
+
+  EXPECT_TRUE(cluster.coordinator().recover(false).value());
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_TRUE(cluster.commits_within(100ms));
+  EXPECT_FALSE(cluster.coordinator().recover(false).value());
+}
+
+TEST_F(Scenario, RunningNodesFollowACoordinatorWhoseTermsBeganAgain) {
+  for (int restart = 0; restart < 3; ++restart) {
+    cluster.start_coordinator();
+    ASSERT_TRUE(cluster.becomes_healthy());
+  }
+  cluster.coordinators.clear();
+  cluster.metadata.lose_everything();
+  cluster.start_coordinator();
+  EXPECT_FALSE(cluster.commits_within(10s));
+  EXPECT_TRUE(cluster.exits.empty());
+  EXPECT_TRUE(cluster.coordinator().recover(false).value());
+  EXPECT_TRUE(cluster.becomes_healthy());
+  EXPECT_TRUE(cluster.commits_within(100ms));
+  EXPECT_EQ(cluster.truth.rebuilds, 0);
+}
+
+TEST_F(Scenario, ASlowDiskIsLeftOutUntilItIsMendedAndLongerAfterARelapse) {
+  const auto is_member = [&] { return cluster.nodes[1]->view().members_size() == 3; };
+  ScriptedNode& node = *cluster.nodes[2];
+  node.sync_time = 500ms;
+  EXPECT_FALSE(cluster.run_until([&] { return !is_member(); }, 2500ms));
+  ASSERT_TRUE(cluster.run_until([&] { return !is_member(); }, 1s));
+  cluster.run_for(10s);
+  const uint64_t view = cluster.status().view();
+  EXPECT_PRED2(mentions, cluster.status().problem(), "node 2 is left out until its disk is mended");
+  node.sync_time = 70ms;  // Too fast to be left out for, and too slow to come back.
+  cluster.run_for(60s);
+  EXPECT_EQ(cluster.status().view(), view);
+
+  node.sync_time = 1ms;
+  ASSERT_TRUE(cluster.becomes_healthy(5s));
+  node.sync_time = 500ms;
+  ASSERT_TRUE(cluster.run_until([&] { return !is_member(); }, 4s));
+  node.sync_time = 1ms;
+  EXPECT_FALSE(cluster.run_until(is_member, 5500ms));
+  EXPECT_TRUE(cluster.becomes_healthy(3s));
+}
+
+TEST_F(Scenario, NobodyIsLeftOutForASlownessThatIsSharedOrBrief) {
+  for (const auto& [id, node] : cluster.nodes) node->sync_time = id * 300ms;
+  cluster.run_for(60s);
+  EXPECT_EQ(cluster.status().warnings_size(), 3);
+  for (const auto& [id, node] : cluster.nodes) node->sync_time = 1ms;
+  for (int spell = 0; spell < 10; ++spell) {
+    cluster.nodes[3]->sync_time = 2s;
+    cluster.run_for(2500ms);
+    cluster.nodes[3]->sync_time = 1ms;
+    cluster.run_for(300ms);
+  }
+  for (const auto& [id, node] : cluster.nodes) {
+    node->disk_hangs = true;
+    node->pending_sync = 1min;
+  }
+  cluster.run_for(60s);
+  EXPECT_EQ(cluster.status().view(), 1);
+}
+
+TEST_F(Scenario, ASlowDiskWithALastCopyStaysUntilThatIsRebuilt) {
+  cluster.settings.cluster.replicas = 1;
+  cluster.start_coordinator();
+  ASSERT_TRUE(cluster.becomes_healthy());
+  const uint64_t view = cluster.status().view();
+  cluster.nodes[2]->sync_time = 500ms;
+  cluster.run_for(60s);
+  EXPECT_EQ(cluster.status().view(), view);
+  EXPECT_TRUE(cluster.status().healthy());
+  EXPECT_PRED2(mentions, cluster.status().warnings(0).message(), "it has the last copy");
+  ASSERT_TRUE(cluster.coordinator().remove_node(2).ok());
+  EXPECT_TRUE(cluster.run_until([&] { return cluster.exits.contains(2); }, 5s));
+}
+
+TEST_F(Scenario, ASilentMemberIsNamedBeforeItIsEvicted) {
+  cluster.nodes[3]->paused = true;
+  cluster.run_for(1200ms);
+  EXPECT_FALSE(cluster.status().healthy());
+  EXPECT_PRED2(mentions, cluster.status().problem(),
+               "commits have stalled: node 3 has not answered");
+}
+
+TEST_F(Scenario, ANodeThatCrashesOnJoiningIsHeldBack) {
+  for (const Instant end = cluster.now() + 10min; cluster.now() < end;) {
+    const ScriptedNode& node = cluster.start_node(3);
+    cluster.run_until([&] { return node.view().number() != 0; }, 1min);
+  }
+  EXPECT_LT(cluster.status().view(), 120);
+  cluster.start_node(3);
+  cluster.run_for(1s);
+  EXPECT_PRED2(mentions, cluster.status().problem(), "node 3 is held back for another");
+  EXPECT_TRUE(cluster.becomes_healthy(40s));
+  cluster.run_for(10s);
+  cluster.start_node(3);
+  EXPECT_TRUE(cluster.becomes_healthy(2s));
 }
 
 TEST_F(Scenario, ABrokenPathGetsANewViewAndThenAnEviction) {

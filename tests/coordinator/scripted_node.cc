@@ -62,6 +62,12 @@ void ScriptedNode::say_hello() {
   message.mutable_hello()->set_cluster_id(disk_.cluster_id);
   message.mutable_hello()->set_disk_id(disk_.id);
   message.mutable_hello()->set_memory_limit(memory_limit);
+  message.mutable_hello()->set_zone(zone);
+  control::FolderState& folder = *message.mutable_hello()->mutable_folder();
+  folder.set_record(disk_.record);
+  folder.set_stored_view(disk_.view);
+  folder.set_started_view(started_);
+  folder.set_prepared(disk_.prepared);
   message.mutable_hello()->mutable_agreed()->insert(agreed.begin(), agreed.end());
   send(message);
 }
@@ -74,6 +80,8 @@ void ScriptedNode::on_ping(const control::Ping& ping) {
   pong.set_node_ns(clock_.now().time_since_epoch().count());
   pong.set_leaving(leaving);
   pong.set_refusal_cause(refusal_cause);
+  pong.set_sync_ns(sync_time.count());
+  pong.set_pending_sync_ns(pending_sync.count());
   for (const auto& [partition, epochs] : disk_.copies) {
     if (ping.wants_sizes())
       (*pong.mutable_partition_bytes())[partition] = partition_bytes[partition];
@@ -126,6 +134,7 @@ void ScriptedNode::on_install(const control::View& view) {
     install_copy(view.partitions_size(), view.everywhere(), survivors);
     disk_.cluster_id = view.cluster_id();
     disk_.view = view.number();
+    disk_.record = view.record();
   }
   control::NodeMessage message;
   message.mutable_ready()->set_view(view.number());

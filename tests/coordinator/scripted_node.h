@@ -23,6 +23,7 @@ struct ScriptedDisk {
   uint64_t view = 0;
   uint64_t prepared = 0;
   uint64_t committed = 0;
+  std::string record;
   std::map<int, EpochSet> copies;  // By partition; the tables on every node come last.
 };
 
@@ -56,6 +57,9 @@ class ScriptedNode {
   bool wants_new_view = false;
   std::string refusal_cause;  // Of writes.
   bool disk_hangs = false;    // It answers only Pings.
+  Duration sync_time{};       // What it reports; its syncs take no time.
+  Duration pending_sync{};
+  std::string zone;
   bool dismissed = false;
   std::optional<std::string> refusal;
 

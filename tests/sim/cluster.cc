@@ -21,6 +21,7 @@ void add_to(NodeCounters& sum, const NodeCounters& more) {
 
 Status status_of(const v1::ClusterStatus& report) {
   Status status{report.healthy(), report.problem(), report.view()};
+  status.serving = report.serving();
   for (const v1::NodeStatus& node : report.nodes()) {
     if (node.state() != "joining") status.members.push_back(static_cast<NodeId>(node.id()));
   }
@@ -111,7 +112,12 @@ Cluster::~Cluster() = default;
 NodeSettings Cluster::settings_of(NodeId node) const {
   return {.id = node,
           .address = machines_.at(raw(node) - 1).address,
-          .data_dir = fmt::format("node-{}", raw(node))};
+          .data_dir = fmt::format("node-{}", raw(node)),
+          .zone = zone_of(node)};
+}
+
+std::string Cluster::zone_of(NodeId node) const {
+  return shape_.zones == 0 ? "" : fmt::format("zone-{}", raw(node) % shape_.zones);
 }
 
 void Cluster::start(Machine& machine) {
@@ -157,6 +163,14 @@ void Cluster::crash(Machine& machine) {
   machine.process.paused = false;
   machine.disk.crash();
   machine.disk_is_failing = false;
+}
+
+void Cluster::stop_cleanly(Machine& machine) {
+  if (!machine.daemon) return;
+  if (const Result<void> noted = machine.node()->record_stop();
+      !noted.ok() && !machine.disk_is_failing)
+    throw Violation(machine.process.name + " cannot note its stop: " + noted.error().message);
+  crash(machine);
 }
 
 void Cluster::set_aside_damaged_disk(Machine& machine) {
@@ -265,6 +279,30 @@ bool Cluster::enable_procedure(const std::string& name) {
   });
 }
 
+Result<std::vector<size_t>> Cluster::abandon_node(NodeId node) {
+  Result<std::vector<size_t>> lost = Error{ErrorCode::kUnavailable, "no coordinator leads"};
+  for (const auto& host : coordinators_) {
+    if (host->reachable() != nullptr && !lost.ok())
+      lost = host->reachable()->abandon_node(raw(node));
+  }
+  return lost;
+}
+
+void Cluster::lose_record() {
+  world_.note("the coordinators' record is lost");
+  metadata_.lose_everything();
+  record_is_lost_ = true;
+}
+
+void Cluster::recover_record() {
+  if (!record_is_lost_) throw Violation("the status asks for a recovery, but nothing was lost");
+  for (const auto& host : coordinators_) {
+    if (host->reachable() != nullptr && host->reachable()->recover(false).ok()) break;
+  }
+  // The spare node is not in the settings, so until now it was refused.
+  if (machines_.back().pid != 0) start(machines_.back());
+}
+
 void Cluster::relax_settings() {
   const Duration usual_age = ClusterSettings{}.snapshot_max_age;
   if (settings_.memory_limit == kAmpleMemory && settings_.snapshot_max_age == usual_age) return;
@@ -283,6 +321,8 @@ Status Cluster::await_health() {
   for (Duration interval = std::chrono::microseconds(100);; interval += interval / 4) {
     const Status now = status();
     if (shape_.memory_is_scarce && now.problem.starts_with("no room")) relax_settings();
+    if (now.problem.find("run 'tactus recover --config FILE'") != std::string::npos)
+      recover_record();
     bool all_serve = true;
     for (const NodeId member : now.members) {
       start(machine(member));

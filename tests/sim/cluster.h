@@ -26,6 +26,7 @@ struct Status {
   uint64_t view = 0;
   std::vector<NodeId> members;
   std::vector<std::vector<NodeId>> copies;  // By partition. The first is the primary, or nobody.
+  bool serving = false;
 };
 
 // Where a node runs.
@@ -61,6 +62,7 @@ class Cluster {
   // Starting what runs, or crashing what is down, does nothing.
   void start(Machine& machine);
   void crash(Machine& machine);
+  void stop_cleanly(Machine& machine);  // As SIGINT does.
   void start_coordinator(unsigned index);
   void crash_coordinator(unsigned index);
   Process& coordinator_process(unsigned index);
@@ -75,6 +77,14 @@ class Cluster {
   Result<ClusterStatus> status_for_client();
   void add_node(NodeId node);
   void remove_node(NodeId node);
+
+  Result<std::vector<size_t>> abandon_node(NodeId node);
+
+  // Deletes the coordinators' record. None may be running. await_health() then does as the status
+  // advises, and runs `tactus recover`.
+  void lose_record();
+
+  std::string zone_of(NodeId node) const;
 
   // Restarts members that are down, and with more memory those that need it, until all serve and
   // every copy is there, or throws a Violation.
@@ -99,6 +109,7 @@ class Cluster {
   struct CoordinatorMachine;
 
   void supervise(Machine& machine);
+  void recover_record();
   void set_aside_damaged_disk(Machine& machine);
   NodeSettings settings_of(NodeId node) const;
 
@@ -115,6 +126,7 @@ class Cluster {
   std::deque<Machine> machines_;
   unsigned nodes_ended_by_crashes_ = 0;
   NodeCounters past_counters_;
+  bool record_is_lost_ = false;
   std::function<void(const Machine&)> before_crash_;
 };
 

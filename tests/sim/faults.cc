@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "tests/sim/chaos_points.h"
+
 namespace tactus::sim {
 
 using namespace std::chrono_literals;
@@ -51,13 +53,18 @@ void Faults::inject_at_random_moment() {
   }
   world_.run_steps(random_.below(pick(random_, {10U, 100U, 400U})), shape_.cluster.heartbeat);
   if (random_.chance(0.06)) return call_poison();
-  const auto fault =
-      pick(random_,
-           {&Faults::crash_node, &Faults::crash_node, &Faults::crash_node,
-            &Faults::crash_everything, &Faults::fail_disk, &Faults::fail_disk, &Faults::pause_node,
-            &Faults::leave, &Faults::crash_coordinator, &Faults::pause_coordinator,
-            &Faults::depose_coordinator, &Faults::cut_link, &Faults::isolate_node,
-            &Faults::disturb_control, &Faults::change_members, &Faults::destroy_disk});
+  const auto fault = pick(random_, {&Faults::crash_node,         &Faults::crash_node,
+                                    &Faults::crash_node,         &Faults::crash_everything,
+                                    &Faults::fail_disk,          &Faults::fail_disk,
+                                    &Faults::pause_node,         &Faults::leave,
+                                    &Faults::crash_coordinator,  &Faults::pause_coordinator,
+                                    &Faults::depose_coordinator, &Faults::cut_link,
+                                    &Faults::isolate_node,       &Faults::disturb_control,
+                                    &Faults::change_members,     &Faults::destroy_disk,
+                                    &Faults::slow_disk,          &Faults::slow_disk,
+                                    &Faults::slow_all_disks,     &Faults::crash_in_a_loop,
+                                    &Faults::lose_zone,          &Faults::stop_and_start,
+                                    &Faults::lose_record});
   (this->*fault)();
 }
 
@@ -112,6 +119,7 @@ unsigned Faults::pick_coordinator() {
 
 void Faults::crash_node() {
   Machine& machine = pick_member();
+  if (random_.chance(0.25)) cluster_.stop_cleanly(machine);
   cluster_.crash(machine);
   repair_later([this, &machine] { cluster_.start(machine); });
 }
@@ -301,10 +309,157 @@ void Faults::destroy_disk() {
     await_stable_view();
     return;
   }
+  disk_was_destroyed_ = true;
   world_.note("the disk of {} is {}", machine.process.name, harm == 1 ? "wiped" : "damaged");
   if (harm == 1) machine.disk = SimDisk(random_.next());
   machine.disk_is_damaged = harm == 2 && machine.disk.damage_byte();
   repair_later([this] { restart_all(); });
+}
+
+uint64_t Faults::times_reached(std::string_view state) const {
+  const auto points = state_points();
+  return chaos_.counts().at(std::ranges::find(points, state, &StatePoint::name) - points.begin());
+}
+
+void Faults::slow_disk() {
+  const Duration timeout = shape_.cluster.failure_timeout;
+  const std::optional<Status> before =
+      random_.chance(0.5) ? std::optional(await_stable_view()) : std::nullopt;
+  Machine& machine = before
+                         ? cluster_.machine(before->members[random_.below(before->members.size())])
+                         : pick_member();
+  machine.process.sync_time = pick<Duration>(random_, {timeout / 4, timeout, 24h});
+  world_.note("the syncs of {} take {} us", machine.process.name, machine.process.sync_time / 1us);
+  repair_later([this, &machine] {
+    world_.note("the disk of {} is mended", machine.process.name);
+    machine.process.sync_time = {};
+    world_.wake_actors();
+  });
+  if (!before) return;
+
+  // With no other fault, a disk that has been used must be left out exactly if it can be spared.
+  const uint64_t syncs = times_reached("epoch.synced");
+  sessions_.allow(transactions_per_fault_);
+  world_.run_for(timeout);
+  if (times_reached("epoch.synced") < syncs + before->members.size() - 1) return;
+  if (machine.process.sync_time < timeout || before->members.size() < 2) return;
+  world_.run_for(5 * timeout);
+  const bool can_be_spared = std::ranges::none_of(
+      before->copies, [&](const auto& copies) { return copies == std::vector{machine.id}; });
+  const std::string problem = cluster_.status().problem;
+  const bool is_named = problem.find(machine.process.name + " is left out") != std::string::npos;
+  if (is_named != can_be_spared) {
+    throw Violation(fmt::format("{} has a slow disk and {} be spared, but the status is {}",
+                                machine.process.name, can_be_spared ? "can" : "cannot",
+                                quote(problem)));
+  }
+}
+
+void Faults::slow_all_disks() {
+  await_stable_view();
+  const uint64_t condemned = times_reached("coordinator.disk_condemned");
+  const Duration timeout = shape_.cluster.failure_timeout;
+  const auto sync_time = pick<Duration>(random_, {timeout / 4, 2 * timeout, 24h});
+  world_.note("every disk's syncs take {} us", sync_time / 1us);
+  for (Machine& machine : cluster_.machines()) machine.process.sync_time = sync_time;
+  sessions_.allow(std::min(transactions_per_fault_, 8U));
+  world_.run_for(any_scale(random_, 2 * timeout, 8 * timeout));
+  for (Machine& machine : cluster_.machines()) machine.process.sync_time = {};
+  world_.run_for(2 * timeout);
+  if (times_reached("coordinator.disk_condemned") != condemned)
+    throw Violation("a disk was condemned for a slowness that all shared");
+}
+
+void Faults::crash_in_a_loop() {
+  Machine& machine = pick_member();
+  world_.note("{} crashes whenever it has joined", machine.process.name);
+  const uint64_t crashes = random_.between(3, 6);
+  for (uint64_t crash = 0; crash < crashes; ++crash) {
+    cluster_.start(machine);
+    world_.run_until([&] { return machine.node() == nullptr || machine.node()->serving(); },
+                     2 * shape_.cluster.failure_timeout);
+    sessions_.allow(2);
+    world_.run_steps(random_.below(400), shape_.cluster.heartbeat);
+    cluster_.crash(machine);
+  }
+  repair_later([this, &machine] { cluster_.start(machine); });
+}
+
+// All its nodes lose their disks at once. The history check then finds any write that went too.
+void Faults::lose_zone() {
+  if (shape_.zones == 0 || shape_.cluster.replicas < 2 || shape_.memory_is_scarce)
+    return crash_node();
+  const Status status = await_stable_view();
+  const std::string zone = cluster_.zone_of(status.members[random_.below(status.members.size())]);
+  std::vector<NodeId> doomed = status.members;
+  std::erase_if(doomed, [&](NodeId node) { return cluster_.zone_of(node) != zone; });
+  if (doomed == status.members) return;
+  sessions_.allow(transactions_per_fault_);
+  world_.run_steps(random_.below(2000), shape_.cluster.heartbeat);
+  world_.note("{} is destroyed", zone);
+  disk_was_destroyed_ = true;
+  for (const NodeId node : doomed) {
+    cluster_.crash(cluster_.machine(node));
+    cluster_.machine(node).disk = SimDisk(random_.next());
+  }
+  repair_later([this] { restart_all(); });
+}
+
+// As `tactus down` and `tactus up` do, in the middle of the calls.
+void Faults::stop_and_start() {
+  const Status status = await_stable_view();
+  const uint64_t rebuilt = times_reached("rebuild.loaded");
+  sessions_.allow(transactions_per_fault_);
+  world_.run_steps(random_.below(2000), shape_.cluster.heartbeat);
+  world_.note("the cluster is stopped in good order");
+  for (unsigned index = 0; index < shape_.coordinators; ++index) cluster_.crash_coordinator(index);
+  for (const NodeId member : status.members) {
+    world_.run_steps(random_.below(20), shape_.cluster.heartbeat);
+    cluster_.stop_cleanly(cluster_.machine(member));
+  }
+  restart_all();
+  cluster_.await_health();
+  if (times_reached("rebuild.loaded") != rebuilt && !shape_.memory_is_scarce)
+    throw Violation("a node was rebuilt after a clean stop");
+}
+
+// Any other fault may be under way, but the record returns only with the nodes' folders.
+void Faults::lose_record() {
+  if (std::exchange(disk_was_destroyed_, false)) await_stable_view();
+  for (unsigned index = 0; index < shape_.coordinators; ++index) cluster_.crash_coordinator(index);
+  cluster_.lose_record();
+  world_.run_steps(random_.below(500), shape_.cluster.heartbeat);
+  if (random_.chance(0.5)) crash_all();
+  while (!repairs_.empty()) repair_one();
+  restart_all();
+  cluster_.await_health();
+}
+
+std::vector<size_t> Faults::abandon_node() {
+  const Status status = await_stable_view();
+  Machine& machine = cluster_.machine(status.members[random_.below(status.members.size())]);
+  std::vector<size_t> expected;
+  for (size_t partition = 0; partition < status.copies.size(); ++partition) {
+    if (status.copies[partition] == std::vector{machine.id}) expected.push_back(partition);
+  }
+  if (expected.empty() || status.members.size() < 2) return {};
+  world_.note("{} loses its disk, and is given up", machine.process.name);
+  cluster_.crash(machine);
+  machine.disk = SimDisk(random_.next());
+  machine.may_be_dismissed = true;
+  if (random_.chance(0.5)) crash_all();
+  if (random_.chance(0.5)) std::erase(members_, machine.id);
+  restart_all();
+  std::erase(members_, machine.id);
+  world_.run_for(2 * shape_.cluster.startup_grace);
+  const std::string command = fmt::format("'tactus node remove {} --accept-loss'", raw(machine.id));
+  if (const std::string problem = cluster_.status().problem;
+      problem.find(command) == std::string::npos)
+    throw Violation(fmt::format("the status does not ask for {}: {}", command, problem));
+  const Result<std::vector<size_t>> lost = cluster_.abandon_node(machine.id);
+  if (!lost.ok()) throw Violation("cannot give up a node: " + lost.error().message);
+  if (*lost != expected) throw Violation("the partitions that were given up are not the node's");
+  return expected;
 }
 
 }  // namespace tactus::sim

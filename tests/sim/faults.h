@@ -30,6 +30,10 @@ class Faults {
   void crash_all();
   void restart_all();
 
+  // Destroys a member's disk for good and removes the member, accepting the loss. Returns the
+  // partitions that were given up, which must be exactly those of which it had the only copy.
+  std::vector<size_t> abandon_node();
+
  private:
   void inject_at_random_moment();
   // Returns false, with no fault injected, if none of the states that it watches is reached.
@@ -52,6 +56,14 @@ class Faults {
   void disturb_control();
   void change_members();
   void destroy_disk();
+  void slow_disk();
+  void slow_all_disks();
+  void crash_in_a_loop();
+  void lose_zone();
+  void stop_and_start();
+  void lose_record();
+
+  uint64_t times_reached(std::string_view state) const;
 
   // Each returns `target_` the first time, if it is such a process, and otherwise a random one.
   Machine& pick_member();
@@ -71,6 +83,7 @@ class Faults {
   std::vector<NodeId> members_;
   const Process* target_ = nullptr;
   unsigned transactions_per_fault_ = 0;
+  bool disk_was_destroyed_ = false;
 };
 
 }  // namespace tactus::sim

@@ -140,6 +140,7 @@ Shape shape_of(uint64_t seed, const Overrides& overrides) {
     shape.coordinators = coordinators;
     shape.faults = faults;
   }
+  shape.zones = pick(random, {0U, 0U, 2U, 3U});
   return shape;
 }
 
@@ -149,7 +150,7 @@ std::string describe(const Shape& shape, std::string_view workload) {
   const auto with = [](bool set, std::string_view text) { return set ? text : ""; };
   return fmt::format(
       "{}, cache {}, {} nodes of {} workers and {} fibers, {} copies of {} partitions, {} sessions"
-      ", {} faults, replicating {}{}{}{}{}{}{}{}{}{}{}",
+      ", {} faults, replicating {}{}{}{}{}{}{}{}{}{}{}{}",
       kProtocolNames.at(raw(cluster.protocol)), kCacheNames.at(raw(cluster.cache)), shape.nodes,
       cluster.workers, cluster.fibers, cluster.replicas, cluster.partitions, shape.clients.sessions,
       shape.faults, cluster.replication == ReplicationKind::kValues ? "values" : "operations",
@@ -158,8 +159,9 @@ std::string describe(const Shape& shape, std::string_view workload) {
       with(shape.models_rtm && cluster.protocol == ProtocolKind::kDrtm, ", modelled RTM"),
       with(shape.memory_is_scarce, ", scarce memory"),
       with(shape.outcomes_expire, ", expiring outcomes"),
-      with(shape.snapshots_expire, ", expiring snapshots"), with(!workload.empty(), "; "), workload,
-      describe_limits(shape));
+      with(shape.snapshots_expire, ", expiring snapshots"),
+      shape.zones == 0 ? "" : fmt::format(", {} zones", shape.zones), with(!workload.empty(), "; "),
+      workload, describe_limits(shape));
 }
 
 }  // namespace tactus::sim

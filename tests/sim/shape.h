@@ -43,6 +43,7 @@ struct ClientShape {
 struct Shape {
   unsigned nodes = 1;
   unsigned coordinators = 1;
+  unsigned zones = 0;  // The nodes take them in turn.
   ClusterSettings cluster;
   SimNetworkOptions network;
   ControlFaults control;  // While no fault disturbs it.

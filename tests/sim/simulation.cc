@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/routing.h"
 #include "tests/sim/faults.h"
 #include "tests/sim/history/checker.h"
 
@@ -62,15 +63,31 @@ class Simulation {
     if (shape_.faults == 0 && cluster_.status().view != first_view) {
       throw Violation("false failover: the membership changed with no fault");
     }
-    const Rows rows = read_everything();
+    Rows rows = read_everything();
     check_history(rows);
     check_progress();
-    if (shape_.faults == 0 || world_.random().chance(0.5)) return;
+    if (shape_.faults == 0) return;
+    if (shape_.cluster.replicas == 1) give_up_a_node(rows);
+    if (world_.random().chance(0.5)) return;
     faults_.crash_all();
     faults_.restart_all();
     if (const Rows recovered = read_everything(); recovered != rows) {
       throw Violation("a restart changed the data: " + describe_difference(rows, recovered));
     }
+  }
+
+  // It comes after the check of the history, which would object to the rows that are lost.
+  void give_up_a_node(Rows& rows) {
+    const std::vector<size_t> lost = faults_.abandon_node();
+    if (lost.empty()) return;
+    std::erase_if(rows, [&](const auto& row) {
+      const auto& [table, key] = row.first;
+      const PartitionId partition = partition_of(workload::kTables.at(table).options, key,
+                                                 hash_key(key), shape_.cluster.partitions);
+      return std::ranges::count(lost, raw(partition)) != 0;
+    });
+    if (const Rows rest = read_everything(); rest != rows)
+      throw Violation("giving up a node changed other rows: " + describe_difference(rows, rest));
   }
 
   uint64_t start() {

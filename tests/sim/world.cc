@@ -101,7 +101,7 @@ bool World::poll_one() {
       std::swap(runners_[tried], runners_[random_.between(tried, runners_.size() - 1)]);
     }
     const Runner& runner = runners_[tried];
-    if (runner.process->paused || runner.paused_until > now_) continue;
+    if (runner.process->paused || runner.resumes() > now_) continue;
     running_ = runner.process;
     const bool worked = runner.actor->poll();
     running_ = nullptr;
@@ -125,6 +125,9 @@ void World::finish_step(Runner& runner) {
   if (options_.slow_checkpoints && runner.actor->name() == "maintenance") {
     runner.paused_until = now_ + any_scale(random_, 100us, 2ms);
   }
+  // See LogWriter.
+  const bool syncs = runner.actor->name() == "log" && runner.actor->due() == Instant{};
+  runner.sync_began = syncs ? std::optional(now_) : std::nullopt;
   if (runner.process->after_step) runner.process->after_step();
 }
 
@@ -132,8 +135,8 @@ Instant World::next_actor_work() const {
   Instant next = alarm_();
   for (const Runner& runner : runners_) {
     if (runner.process->paused) continue;
-    if (runner.paused_until > now_) {
-      next = std::min(next, runner.paused_until);
+    if (runner.resumes() > now_) {
+      next = std::min(next, runner.resumes());
       continue;
     }
     const DriftingClock* clock = runner.process->clock;

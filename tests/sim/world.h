@@ -4,6 +4,7 @@
 #include <functional>
 #include <initializer_list>
 #include <map>
+#include <optional>
 #include <stdexcept>
 #include <vector>
 
@@ -58,6 +59,7 @@ struct Process {
   const DriftingClock* clock = nullptr;  // Null for the true one.
   bool paused = false;
   std::function<void()> after_step;  // May end the process.
+  Duration sync_time{};              // Of its log. A change applies to the sync under way too.
 };
 
 class World final : public Clock {
@@ -110,6 +112,11 @@ class World final : public Clock {
     Actor* actor;
     uint64_t number;
     Instant paused_until{};
+    std::optional<Instant> sync_began{};
+
+    Instant resumes() const {
+      return sync_began ? std::max(paused_until, *sync_began + process->sync_time) : paused_until;
+    }
   };
 
   void step(Instant limit);

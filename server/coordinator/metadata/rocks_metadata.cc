@@ -82,7 +82,7 @@ class RocksMetadata final : public MetadataStore {
     if (status.ok()) return {};
     const std::string cause = status.ToString();
     std::string_view mend = "check its disk's space and health, and its permissions";
-    if (status.IsCorruption()) mend = "it is damaged; put back an up-to-date copy";
+    if (status.IsCorruption()) mend = "it is damaged";
     if (cause.find("/LOCK: ") != std::string::npos && cause.find("While open") == cause.npos) {
       mend = "it is in use; stop the other coordinator";
     }

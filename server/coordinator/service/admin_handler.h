@@ -1,8 +1,10 @@
 // The operations of the gRPC service tactus.v1.Admin.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <string>
+#include <vector>
 
 #include "tactus/result.h"
 
@@ -29,6 +31,13 @@ class AdminHandler {
   // lead.
   virtual Result<void> add_node(uint32_t node) = 0;
   virtual Result<void> remove_node(uint32_t node) = 0;
+
+  // As remove_node(), but if the node is gone with the last copy of some partitions, it gives those
+  // up and returns them.
+  virtual Result<std::vector<size_t>> abandon_node(uint32_t node) = 0;
+
+  // Lets a lost or old record be rebuilt from the nodes' folders. False if the record is whole.
+  virtual Result<bool> recover(bool accept_loss) = 0;
 };
 
 }  // namespace tactus

@@ -100,8 +100,21 @@ Result<v1::NodeReply> add_node(AdminHandler& handler, const v1::NodeRequest& req
 }
 
 Result<v1::NodeReply> remove_node(AdminHandler& handler, const v1::NodeRequest& request) {
-  TACTUS_TRY(handler.remove_node(request.node()));
-  return v1::NodeReply();
+  v1::NodeReply reply;
+  if (!request.accept_loss()) {
+    TACTUS_TRY(handler.remove_node(request.node()));
+    return reply;
+  }
+  TACTUS_TRY_ASSIGN(const std::vector<size_t> lost, handler.abandon_node(request.node()));
+  for (const size_t partition : lost) reply.add_lost_partitions(static_cast<uint32_t>(partition));
+  return reply;
+}
+
+Result<v1::RecoverReply> recover(AdminHandler& handler, const v1::RecoverRequest& request) {
+  TACTUS_TRY_ASSIGN(const bool needed, handler.recover(request.accept_loss()));
+  v1::RecoverReply reply;
+  reply.set_needed(needed);
+  return reply;
 }
 
 class GrpcControlServer final : public ControlServer {
@@ -127,6 +140,7 @@ class GrpcControlServer final : public ControlServer {
     await_call(&Admin::RequestSetProcedureEnabled, set_procedure_enabled, Privilege::kAdmin);
     await_call(&Admin::RequestAddNode, add_node, Privilege::kAdmin);
     await_call(&Admin::RequestRemoveNode, remove_node, Privilege::kAdmin);
+    await_call(&Admin::RequestRecover, recover, Privilege::kAdmin);
     return {};
   }
 

@@ -28,6 +28,12 @@ class SimMetadata {
   // The probability that a load or save fails. Half of the failed saves take effect all the same.
   void set_failure_rate(double probability) { failure_rate_ = probability; }
 
+  // Starts again with no record, and with terms from 1. No handle may be open.
+  void lose_everything() {
+    record_.clear();
+    term_ = 0;
+  }
+
   uint64_t saves() const { return saves_; }
   std::string& record() { return record_; }
 

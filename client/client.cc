@@ -365,4 +365,14 @@ Result<void> Client::remove_node(uint32_t node) {
   return parts_->here().coordinators->remove_node(node, parts_->options.timeout);
 }
 
+Result<std::vector<uint32_t>> Client::abandon_node(uint32_t node) {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->abandon_node(node, parts_->options.timeout);
+}
+
+Result<bool> Client::recover_record(bool accept_loss) {
+  if (parts_->here().dispatcher.in_callback()) return cannot_wait();
+  return parts_->here().coordinators->recover(accept_loss, parts_->options.timeout);
+}
+
 }  // namespace tactus

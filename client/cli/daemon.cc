@@ -36,11 +36,6 @@ std::optional<pid_t> lock_holder(const std::string& path) {
   return std::max(lock.l_pid, 0);
 }
 
-std::string beside_this_program(std::string_view name) {
-  std::error_code unknown;
-  return fs::read_symlink("/proc/self/exe", unknown).parent_path() / name;
-}
-
 // Executes the daemon, and returns only on failure. It runs in the child of a fork, so it calls
 // only async-signal-safe functions.
 void become_daemon(const char* lock_path, int log, char* const* argv) {
@@ -113,6 +108,11 @@ Result<size_t> stop_kind(std::span<const Daemon> daemons, bool coordinators) {
 }
 
 }  // namespace
+
+std::string beside_this_program(std::string_view name) {
+  std::error_code unknown;
+  return fs::read_symlink("/proc/self/exe", unknown).parent_path() / name;
+}
 
 Daemon Daemon::coordinator(const std::string& dir, const CoordinatorSettings& settings,
                            size_t number, size_t coordinators) {

@@ -65,6 +65,9 @@ class Daemon {
   off_t log_start_ = 0;
 };
 
+// The path of another of Tactus's programs, which is in the same folder as this one.
+std::string beside_this_program(std::string_view name);
+
 // Stops the coordinators and then the nodes, so that no node is evicted. A daemon that does not
 // stop in time is killed. Returns, once all have ended, how many were running.
 Result<size_t> stop_daemons(std::span<const Daemon> daemons);

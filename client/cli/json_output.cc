@@ -30,6 +30,7 @@ Json json_of(const NodeStatus& node) {
           {"pid", node.pid},
           {"data_dir", json_of_bytes(node.data_dir)},
           {"address", node.address},
+          {"zone", prose(node.zone)},
           {"region", node.region},
           {"clock_offset_ns", node.clock_offset_ns},
           {"clock_drift_ppm", node.clock_drift_ppm},

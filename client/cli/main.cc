@@ -8,6 +8,7 @@
 #include "client/cli/issuing.h"
 #include "client/cli/output.h"
 #include "client/cli/program.h"
+#include "client/cli/recover.h"
 #include "client/cli/resize.h"
 #include "client/cli/shell.h"
 #include "client/cli/top.h"
@@ -212,21 +213,43 @@ void add_node_commands(Program& program) {
 
   const Command add = node.subcommand("add", "Add a node, and move partitions to it");
   add.option("ID", request.node, "The node's number", 1, kMaxNodeId).shown_default("");
+  add.option("--zone", request.zone, "With --dir: the new node's zone").value_name("NAME");
   add_wait_limit(add, request.wait_limit);
   add.footer("With --dir this also writes the [[node]] and starts it, and ID may be left out.");
   program.on_cluster(add, [&](Client& client) {
     request.dir = program.dir();
+    if (!request.zone.empty() && request.dir.empty())
+      return program.flags().usage_error("--zone needs --dir; otherwise set it in the [[node]]");
     if (request.node != 0 || !request.dir.empty()) return program.report(add_node(client, request));
     return program.flags().usage_error("'node add' needs the node's ID, or --dir to make a node");
   });
 
   const Command remove = node.subcommand("remove", "Move a node's partitions away, and forget it");
   remove.option("ID", request.node, "The node's number", 1, kMaxNodeId).required();
+  remove.flag("--accept-loss", request.accept_loss,
+              "If it is gone with the last copy of some partitions, serve those empty");
   add_wait_limit(remove, request.wait_limit);
   remove.footer("With --dir this also takes the [[node]] out of cluster.toml.");
   program.on_cluster(remove, [&](Client& client) {
     request.dir = program.dir();
     return program.report(remove_node(client, request));
+  });
+}
+
+void add_recover(Program& program) {
+  auto& request = program.make<RecoverRequest>();
+  const Command command = program.flags().subcommand(
+      "recover", "Rebuild a lost coordinator's record from the nodes' folders");
+  command.option("--config", request.config, "The cluster.toml").value_name("FILE");
+  program.add_dir(command, "In place of --config: the folder given to 'tactus up'");
+  command.flag("--accept-loss", request.accept_loss,
+               "Go on although nodes that are gone may have had later commits");
+  add_wait_limit(command, request.wait_limit);
+  command.footer("It wipes nothing. Run it as the user who runs the coordinator.");
+  program.on(command, [&] {
+    request.dir = program.dir();
+    if (request.dir.empty() != request.config.empty()) return program.report(recover(request));
+    return program.flags().usage_error("'recover' needs either --config or --dir");
   });
 }
 
@@ -364,6 +387,7 @@ int main(int argc, char** argv) {
   add_row_commands(program);
   add_procedure_commands(program);
   add_node_commands(program);
+  add_recover(program);
   add_backup_commands(program);
   add_config_check(program);
   add_credentials_commands(program);

@@ -1,5 +1,7 @@
 #include "client/cli/resize.h"
 
+#include <fmt/format.h>
+
 #include <algorithm>
 #include <filesystem>
 
@@ -88,9 +90,15 @@ Result<unsigned> add_local_node(Client& client, const ResizeRequest& request) {
     TACTUS_TRY_ASSIGN(id, unused_id(folder, before, status));
   }
   const bool listed = find_settings(before, id) != nullptr;
+  if (listed && !request.zone.empty() && find_settings(before, id)->zone != request.zone) {
+    return Error{
+        ErrorCode::kInvalidArgument,
+        fmt::format("node {} is in {} already; set its zone there", id, folder.config_path())};
+  }
   if (!listed) {
     Settings grown = before;
     TACTUS_TRY_ASSIGN(grown.nodes.emplace_back(), plan_local_node(before, id));
+    grown.nodes.back().zone = request.zone;
     TACTUS_TRY(check_can_listen(grown.nodes.back().address));
     TACTUS_TRY(folder.change(before, grown));
   }
@@ -110,25 +118,55 @@ Result<unsigned> add_local_node(Client& client, const ResizeRequest& request) {
   return joined.error();
 }
 
-Result<void> drain(Client& client, const ResizeRequest& request) {
-  TACTUS_TRY(client.remove_node(request.node));
-  return wait_for(client, request.wait_limit, [&](const auto& status) -> Result<std::string> {
-    if (!status.ok() || !status->leader) return why_unhealthy(status);
-    if (find_node(*status, request.node) == nullptr) return "";
-    return fmt::format("node {} is still a member; {}", request.node, status->problem);
-  });
+using Partitions = std::vector<uint32_t>;
+
+// Returns the partitions that were given up.
+Result<Partitions> drain(Client& client, const ResizeRequest& request) {
+  Partitions lost;
+  if (request.accept_loss) {
+    TACTUS_TRY_ASSIGN(lost, client.abandon_node(request.node));
+  } else {
+    TACTUS_TRY(client.remove_node(request.node));
+  }
+  DeadEndWatch dead_end;
+  const Result<void> gone =
+      wait_for(client, request.wait_limit, [&](const auto& status) -> Result<std::string> {
+        if (!status.ok() || !status->leader) return why_unhealthy(status);
+        if (find_node(*status, request.node) != nullptr) {
+          if (status->problem.find(fmt::format("remove {} --accept-loss", request.node)) !=
+              std::string::npos)
+            TACTUS_TRY(dead_end.check(*status));
+          return fmt::format("node {} is still a member; {}", request.node, status->problem);
+        }
+        // The cluster may go on to wait for another node that is lost.
+        return lost.empty() || status->serving || asks_for_command(*status) ? "" : status->problem;
+      });
+  // Rows that have been given up must be reported, whatever has happened since.
+  if (lost.empty()) TACTUS_TRY(gone);
+  return lost;
 }
 
-Result<void> remove_local_node(Client& client, const ResizeRequest& request) {
+Result<Partitions> remove_local_node(Client& client, const ResizeRequest& request) {
   TACTUS_TRY_ASSIGN(const ClusterFolder folder, ClusterFolder::open(request.dir, false));
   TACTUS_TRY_ASSIGN(const Settings settings, folder.load());
   TACTUS_TRY(own_status(client, folder, settings));
   const NodeSettings* node = find_settings(settings, request.node);
   if (node == nullptr) return drain(client, request);
-  if (may_be_member(client, request.node)) TACTUS_TRY(drain(client, request));
+  Partitions lost;
+  if (may_be_member(client, request.node)) {
+    TACTUS_TRY_ASSIGN(lost, drain(client, request));
+  }
   const Daemon daemon = Daemon::node(folder.dir(), *node, settings.cluster.fabric);
   TACTUS_TRY(stop_daemons({&daemon, 1}));
-  return folder.change(settings, without_node(settings, request.node));
+  Settings smaller = without_node(settings, request.node);
+  // Only a loss can leave fewer nodes than copies, which the file may not say.
+  if (smaller.cluster.replicas > smaller.nodes.size()) {
+    smaller.cluster.replicas = static_cast<unsigned>(smaller.nodes.size());
+    fmt::print(stderr, "note: `replicas` in {} is now {}; raise it when you add nodes\n",
+               folder.config_path(), smaller.cluster.replicas);
+  }
+  TACTUS_TRY(folder.change(settings, smaller));
+  return lost;
 }
 
 }  // namespace
@@ -145,8 +183,14 @@ Result<std::string> add_node(Client& client, const ResizeRequest& request) {
 }
 
 Result<std::string> remove_node(Client& client, const ResizeRequest& request) {
-  TACTUS_TRY(request.dir.empty() ? drain(client, request) : remove_local_node(client, request));
-  return fmt::format("Node {} has been removed. Its data folder may be deleted.\n", request.node);
+  TACTUS_TRY_ASSIGN(const Partitions lost, request.dir.empty()
+                                               ? drain(client, request)
+                                               : remove_local_node(client, request));
+  if (lost.empty())
+    return fmt::format("Node {} has been removed. Its data folder may be deleted.\n", request.node);
+  return fmt::format(
+      "Node {} has been removed. Lost with it, and served empty from now on: partition{} {}.\n",
+      request.node, lost.size() == 1 ? "" : "s", fmt::join(lost, ", "));
 }
 
 }  // namespace tactus::cli

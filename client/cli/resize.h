@@ -14,6 +14,8 @@ struct ResizeRequest {
   // If set, the command also starts or stops the daemon, and keeps DIR/cluster.toml in step.
   std::string dir;
   Duration wait_limit{};
+  std::string zone;          // Of a node that is made in `dir`.
+  bool accept_loss = false;  // Removing a node may give up partitions that only it had.
 };
 
 // add_node() and remove_node() return once the partitions have moved. If one is interrupted, it can

@@ -45,6 +45,7 @@ Row describe_node(const ClusterStatus& status, const NodeStatus& node) {
     backups += std::count(partition.backups.begin(), partition.backups.end(), node.id);
   }
   std::string notes = node.region.empty() ? "" : node.region + " region";
+  if (!node.zone.empty()) notes += (notes.empty() ? "zone " : "; zone ") + as_word(node.zone);
   if (!node.progress.empty()) notes += (notes.empty() ? "" : "; ") + printable(node.progress);
   const auto reported = [&](std::string text) {
     return node.state == "down" ? "-" : std::move(text);

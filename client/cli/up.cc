@@ -140,7 +140,10 @@ std::string why_not_joined(const ClusterStatus& status, const Settings& settings
   return "";
 }
 
-Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit) {
+}  // namespace
+
+Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit,
+                           const StartGoal& goal) {
   TACTUS_TRY_ASSIGN(const Settings settings, folder.load());
   std::vector<Daemon> daemons = folder.daemons(settings);
   for (const Daemon& daemon : daemons) {
@@ -165,10 +168,23 @@ Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit) {
     TACTUS_TRY(keep_running(coordinators));
     return why_not_ours(status, coordinators);
   }));
+  DeadEndWatch dead_end;
   return wait_for(client, wait_limit, [&](const auto& status) -> Result<std::string> {
     TACTUS_TRY(keep_running(daemons));
-    const std::string obstacle = why_unhealthy(status);
-    return obstacle.empty() ? why_not_joined(*status, settings, nodes) : obstacle;
+    const std::string problem = why_unhealthy(status);
+    if (!status.ok() || !status->leader) return problem;
+    if (const std::string absent = why_not_joined(*status, settings, nodes); !absent.empty())
+      return problem.empty() ? absent : problem;
+    TACTUS_TRY(dead_end.check(*status));
+    return goal(client, *status);
+  });
+}
+
+namespace {
+
+Result<void> start_until_healthy(const ClusterFolder& folder, Duration wait_limit) {
+  return start_cluster(folder, wait_limit, [](Client& /*client*/, const ClusterStatus& status) {
+    return why_unhealthy(status);
   });
 }
 
@@ -185,7 +201,7 @@ Result<void> start_new(const ClusterFolder& folder, const Settings& plan, Durati
   for (const NodeSettings& node : plan.nodes) will_make(node.data_dir);
 
   TACTUS_TRY(folder.write(format_commented_settings(plan)));
-  Result<void> started = start_cluster(folder, wait_limit);
+  Result<void> started = start_until_healthy(folder, wait_limit);
   if (started.ok()) return {};
   TACTUS_TRY(stop_daemons(Daemon::ever_started(folder.dir())));
   for (const fs::path& path : made) fs::remove_all(path, ignored);
@@ -203,7 +219,7 @@ Result<void> start_changed(const ClusterFolder& folder, const Settings& stored,
   }
   TACTUS_TRY_ASSIGN(const std::string old_text, read_text_file(folder.config_path()));
   TACTUS_TRY(folder.change(stored, wanted));
-  Result<void> started = start_cluster(folder, wait_limit);
+  Result<void> started = start_until_healthy(folder, wait_limit);
   if (started.ok()) return {};
   TACTUS_TRY(stop_daemons(daemons));
   TACTUS_TRY(folder.write(old_text));
@@ -231,7 +247,7 @@ Result<void> start(const ClusterFolder& folder, const UpRequest& request) {
   TACTUS_TRY_ASSIGN(const Settings stored, as_failure(folder.load()));
   TACTUS_TRY_ASSIGN(const Settings wanted, plan_change(folder, stored, request));
   if (format_settings(wanted) == format_settings(stored)) {
-    return as_failure(start_cluster(folder, request.wait_limit));
+    return as_failure(start_until_healthy(folder, request.wait_limit));
   }
   return as_failure(start_changed(folder, stored, wanted, request.wait_limit));
 }

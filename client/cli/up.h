@@ -1,12 +1,14 @@
 // tactus up and tactus down. Each returns a line for standard output.
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "client/cli/cluster_folder.h"
 #include "common/clock.h"
-#include "tactus/result.h"
+#include "tactus/client.h"
 
 namespace tactus::cli {
 
@@ -27,5 +29,11 @@ struct UpRequest {
 Result<std::string> bring_up(const UpRequest& request);
 
 Result<std::string> bring_down(const std::string& dir);
+
+// Says what a cluster still lacks, or returns "". It is asked only once every node has connected.
+using StartGoal = std::function<Result<std::string>(Client&, const ClusterStatus&)>;
+
+// Starts whichever of the folder's daemons are not running, and waits for `goal`.
+Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit, const StartGoal& goal);
 
 }  // namespace tactus::cli

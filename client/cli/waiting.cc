@@ -57,6 +57,17 @@ Result<void> wait_for(Client& client, Duration wait_limit, const Obstacle& obsta
   }
 }
 
+bool asks_for_command(const ClusterStatus& status) {
+  return !status.serving && status.problem.find("run 'tactus ") != std::string::npos;
+}
+
+Result<void> DeadEndWatch::check(const ClusterStatus& status) {
+  const Instant now = host_clock().now();
+  since_ = asks_for_command(status) ? std::min(since_, now) : kNever;
+  if (since_ > now - kNoticeDelay) return {};
+  return Error{ErrorCode::kUnavailable, printable(status.problem)};
+}
+
 DelayNotice::DelayNotice(Client& client)
     : watcher_([&client](const std::stop_token& over) {
         std::mutex mutex;

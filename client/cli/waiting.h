@@ -18,6 +18,20 @@ using Obstacle = std::function<Result<std::string>(const Result<ClusterStatus>& 
 // reported any progress for `wait_limit`.
 Result<void> wait_for(Client& client, Duration wait_limit, const Obstacle& obstacle);
 
+// Ends a wait that only an operator's decision could end.
+class DeadEndWatch {
+ public:
+  // Call it once every node has connected. It fails, with the cluster's problem, once that has
+  // asked for a command for a second.
+  Result<void> check(const ClusterStatus& status);
+
+ private:
+  Instant since_ = kNever;
+};
+
+// Whether the cluster's problem quotes a command that an operator may have to run.
+bool asks_for_command(const ClusterStatus& status);
+
 // Explains a slow call, which would otherwise wait in silence until its deadline. If this object
 // lives for a second and the cluster cannot serve, it says why on standard error.
 class DelayNotice {

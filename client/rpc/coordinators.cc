@@ -48,7 +48,8 @@ NodeStatus from_proto(const v1::NodeStatus& node) {
       .conflicts_by_cause = {node.conflicts_by_cause().begin(), node.conflicts_by_cause().end()},
       .memory_limit_bytes = node.memory_limit_bytes(),
       .resident_bytes = node.resident_bytes(),
-      .memory_by_use = {node.memory_by_use().begin(), node.memory_by_use().end()}};
+      .memory_by_use = {node.memory_by_use().begin(), node.memory_by_use().end()},
+      .zone = node.zone()};
 }
 
 ClusterStatus from_proto(const v1::ClusterStatus& message) {
@@ -157,6 +158,23 @@ class GrpcCoordinators final : public Coordinators {
     } while (host_clock().now() + kPauseBetweenTries < deadline);
     return Error{ErrorCode::kUnknownOutcome,
                  "the change is recorded, but some node has not heard of it yet; see the status"};
+  }
+
+  Result<std::vector<uint32_t>> abandon_node(uint32_t node, Duration timeout) override {
+    v1::NodeRequest request;
+    request.set_node(node);
+    request.set_accept_loss(true);
+    v1::NodeReply reply;
+    TACTUS_TRY(ask_leader("RemoveNode", request, reply, timeout));
+    return std::vector<uint32_t>(reply.lost_partitions().begin(), reply.lost_partitions().end());
+  }
+
+  Result<bool> recover(bool accept_loss, Duration timeout) override {
+    v1::RecoverRequest request;
+    request.set_accept_loss(accept_loss);
+    v1::RecoverReply reply;
+    TACTUS_TRY(ask_leader("Recover", request, reply, timeout));
+    return reply.needed();
   }
 
   void cancel() override { calls_.cancel(); }

@@ -30,9 +30,11 @@ class Coordinators {
   // As Client::procedure_stats().
   virtual Result<std::vector<ProcedureStats>> procedure_stats(Duration timeout) = 0;
 
-  // add_node() and remove_node() try again until a leader answers or the time is up.
+  // These try again until a leader answers or the time is up.
   virtual Result<void> add_node(uint32_t node, Duration timeout) = 0;
   virtual Result<void> remove_node(uint32_t node, Duration timeout) = 0;
+  virtual Result<std::vector<uint32_t>> abandon_node(uint32_t node, Duration timeout) = 0;
+  virtual Result<bool> recover(bool accept_loss, Duration timeout) = 0;
 
   // So do these. set_procedure_enabled() also waits until every running node has heard.
   virtual Result<std::vector<ProcedureInfo>> procedures(Duration timeout) = 0;

@@ -1,6 +1,7 @@
 """A cluster whose daemons the test starts, signals and restarts one by one."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from tests.faults.network import HUB, Loopback, Namespaces
 from tests.faults.processes import Command, Dialogue, end, spawn
 
 PATIENCE_SECONDS = 90  # Only turns a hang into a failure.
+SLOW_CALLS = BIN.parent / "tests" / "bin" / "slow_calls.so"
 
 
 def number_of(daemon: str) -> int:
@@ -69,8 +71,25 @@ class Daemons(Cluster):
         for daemon in daemons:
             program = BIN / ("tactus-node" if daemon in self.nodes else "tactus-coordinator")
             self.running[daemon] = spawn(
-                [*under, *self.network.enter(daemon), program, "--config",
+                [*under, *self.network.enter(daemon), *self._preload(daemon), program, "--config",
                  self.config_of(daemon), "--id", number_of(daemon)], self._log_of(daemon))
+
+    def delay(self, kind: str, seconds: float, *nodes: str) -> None:
+        """Slows each "sync", or each new "epoll" instance, of these nodes. Zero mends it."""
+        assert SLOW_CALLS.exists(), f"{SLOW_CALLS} has not been built"
+        for node in nodes:
+            draft = self.dir / "delay"
+            draft.write_text(str(round(seconds * 1000)))
+            draft.rename(self.dir / f"{node}.{kind}")
+
+    def lose_record(self) -> None:
+        """Kills the coordinators, and deletes their folder or all that etcd holds."""
+        self.kill(*(name for name in [*self.coordinators, "etcd"] if name in self.running))
+        if len(self.coordinators) == 1:
+            shutil.rmtree(self.dir / self.coordinators[0])
+        else:
+            shutil.rmtree(self.dir / "etcd")
+            self._start_etcd()
 
     def stopped(self) -> list[str]:
         return [daemon for daemon in self.all if daemon not in self.running]
@@ -137,6 +156,12 @@ class Daemons(Cluster):
         shutil.rmtree(self.dir / node)
         if source:
             shutil.copytree(source, self.dir / node)
+
+    def _preload(self, daemon: str) -> list[str]:
+        if daemon not in self.nodes or not SLOW_CALLS.exists():
+            return []
+        return ["env", f"LD_PRELOAD={SLOW_CALLS}", f"TACTUS_TEST_DELAYS={self.dir / daemon}",
+                f"ASAN_OPTIONS={os.environ.get('ASAN_OPTIONS', '')}:verify_asan_link_order=0"]
 
     def _log_of(self, name: str) -> Path:
         return self.dir / "logs" / f"{name}.log"

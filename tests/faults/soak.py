@@ -10,6 +10,7 @@ from pathlib import Path
 from tests.faults.buggy_calls import BUGGY_CALLS
 from tests.faults.driver import Shape, run_round
 from tests.faults.faults import COORDINATORS, CRASHES, FOLDERS, PARTITIONS, SILENCES, Fault
+from tests.faults.membership_faults import RESTARTS, SLOW_DISKS
 from tests.faults.network import Namespaces
 
 PROTOCOLS = ["pt-occ", "lt-occ", "drtm", "2pl", "to"]
@@ -32,7 +33,7 @@ def plan(seed: int, failure_timeout: float, has_namespaces: bool) -> tuple[Shape
                   failure_timeout=failure_timeout,
                   cache=cache if protocol in HAVE_A_CACHE else "off",
                   relays=network != "namespaces" and seed % 4 < 3)
-    faults = BUGGY_CALLS + CRASHES + COORDINATORS + FOLDERS
+    faults = BUGGY_CALLS + CRASHES + COORDINATORS + FOLDERS + SLOW_DISKS + RESTARTS
     if shape.network == "namespaces":
         faults += PARTITIONS
     if shape.relays:

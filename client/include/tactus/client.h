@@ -146,6 +146,15 @@ class Client {
   Result<void> add_node(uint32_t node);
   Result<void> remove_node(uint32_t node);
 
+  // As remove_node(), but if the node is gone with the last copy of some partitions, it gives up
+  // their rows for good. Returns those partitions, which are served empty from then on.
+  Result<std::vector<uint32_t>> abandon_node(uint32_t node);
+
+  // Lets a coordinator whose record is lost or old rebuild it from the nodes' folders. Returns
+  // false if the record is whole. With `accept_loss`, it does not wait for nodes that may know of
+  // later commits than the others.
+  Result<bool> recover_record(bool accept_loss = false);
+
  private:
   struct Parts;
 

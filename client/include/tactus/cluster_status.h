@@ -42,6 +42,7 @@ struct NodeStatus {
   uint64_t memory_limit_bytes = 0;
   uint64_t resident_bytes = 0;                    // Of its whole process.
   std::map<std::string, uint64_t> memory_by_use;  // Bytes of "rows", "indexes" and so on.
+  std::string zone{};                             // Empty if it has none.
 };
 
 struct PartitionStatus {
@@ -52,7 +53,7 @@ struct PartitionStatus {
 
 // Something that harms callers although commits go on. It does not make the cluster unhealthy.
 struct ClusterWarning {
-  std::string kind;     // "refusing_writes". Later releases may add kinds.
+  std::string kind;     // Such as "refusing_writes" or "slow_disk". Later releases may add kinds.
   uint32_t node = 0;    // Zero if it concerns no one node.
   std::string message;  // The node, the cause and the mend.
 };

@@ -14,6 +14,13 @@ bool holds_all(const Access& access) {
                                               [](const RowLock& lock) { return lock.held; });
 }
 
+// A key that is never written, and that comes before every other in the order of locking.
+FootprintRow global_lock() { return {kOutcomeTable, PartitionId{0}}; }
+
+bool is_global_lock(const FootprintRow& row) {
+  return row.table == kOutcomeTable && row.key.empty();
+}
+
 }  // namespace
 
 Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {
@@ -47,12 +54,19 @@ Result<void> lock_in_order(Txn& txn, const Footprint& footprint) {
 }
 
 void add_global_lock(Footprint& footprint) {
-  // A key that is never written, and that comes before every other in the order of locking.
-  const FootprintRow global{kOutcomeTable, PartitionId{0}};
-  std::erase_if(footprint, [&](const FootprintRow& row) {
-    return row.table == global.table && row.key == global.key;
-  });
-  footprint.insert(footprint.begin(), global);
+  std::erase_if(footprint, is_global_lock);
+  footprint.insert(footprint.begin(), global_lock());
+}
+
+Result<void> await_global_lock(Txn& txn, const Footprint& footprint) {
+  if (footprint.empty() || !is_global_lock(footprint.front())) return {};
+  return lock_in_order(txn, {global_lock()});
+}
+
+Result<void> try_global_lock(Txn& txn) {
+  txn.worker.scheduler.will_block();
+  Access* const row = &access_to(txn, global_lock());
+  return lock_without_waiting(txn, {&row, 1});
 }
 
 }  // namespace tactus

@@ -17,4 +17,11 @@ Result<void> lock_in_order(Txn& txn, const Footprint& footprint);
 // that holds it can lose only to calls that have not come that far.
 void add_global_lock(Footprint& footprint);
 
+// Waits for the global lock, if the footprint has it, and for no other row.
+Result<void> await_global_lock(Txn& txn, const Footprint& footprint);
+
+// Tries once to take the global lock. A change of the catalogue does so because it makes every
+// running transaction lose, and a series of them could otherwise starve a long one for ever.
+Result<void> try_global_lock(Txn& txn);
+
 }  // namespace tactus

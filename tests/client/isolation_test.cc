@@ -352,6 +352,18 @@ TEST_P(Guarantees, EverybodyFinishesBesideAHotKeyAndALongReader) {
   EXPECT_EQ(must(db_.get(hot, "n")), std::to_string(kClients * (kRounds + 1)));
 }
 
+TEST_P(Guarantees, ALongProcedureFinishesWhileOtherTablesComeAndGo) {
+  const std::string table = cluster_.new_table();
+  std::atomic<int> serial = 0;
+  const Background changes([&](Random&) {
+    const std::string name = table + "_" + std::to_string(++serial);
+    must(db_.create_table(name));
+    must(db_.drop_table(name));
+  });
+  must(db_.call("test.linger", {table, "n", "100"}));
+  EXPECT_EQ(must(db_.get(table, "n")), "1");
+}
+
 TEST_P(Guarantees, MonthEndInterestIsAtomicBesideTransfers) {
   using bank::kAccounts;
   constexpr uint32_t kCustomers = 40;

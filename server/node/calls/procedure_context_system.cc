@@ -4,6 +4,7 @@
 #include "server/procedure/input_check.h"
 #include "server/procedure/table_check.h"
 #include "server/txn/fetch.h"
+#include "server/txn/ordered_locking.h"
 
 namespace tactus {
 namespace {
@@ -57,6 +58,7 @@ Access& ProcedureContext::catalogue_row(std::string_view name) {
 void ProcedureContext::change_catalogue(Access& row, const Change& change, uint32_t serial) {
   write(row, change.kind, change.value);
   write_value(txn_.catalogue_head(), encode_serial(serial));
+  if (const Result<void> locked = try_global_lock(txn_); !locked.ok()) txn_.stop(locked.error());
 }
 
 Result<void> ProcedureContext::create_table(std::string_view name, const TableOptions& options) {

@@ -6,6 +6,7 @@
 #include "server/txn/fetch.h"
 #include "server/txn/install.h"
 #include "server/txn/locking.h"
+#include "server/txn/ordered_locking.h"
 #include "server/txn/validation.h"
 #include "server/txn/write_checks.h"
 
@@ -79,7 +80,10 @@ class TwoPl final : public Protocol {
       if (!is_system_table(row.table) && (row.written || txn_.mode.locks_in_order))
         access_to(txn_, row).intends_write |= row.written;
     }
-    if (txn_.mode.alone) return locks_.take_everything();
+    if (txn_.mode.alone) {
+      TACTUS_TRY(await_global_lock(txn_, last_run));  // The catalogue is validated, not locked.
+      return locks_.take_everything();
+    }
     return declared || txn_.mode.locks_in_order ? locks_.take_in_order() : Result<void>();
   }
 

@@ -1,5 +1,6 @@
 #include "server/procedure/private_image.h"
 
+#include <fcntl.h>
 #include <link.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -8,8 +9,10 @@
 #include <span>
 #include <string>
 #include <system_error>
+#include <tuple>
 #include <vector>
 
+#include "common/file_descriptor.h"
 #include "common/log.h"
 
 namespace tactus {
@@ -65,7 +68,15 @@ int replace_pages(uintptr_t start, size_t bytes, int protection) {
   return cause;
 }
 
+// Maps a page of the file that is never touched. The process's list of mappings then still names
+// the file, which is how 'tactus up' tells that it has been replaced.
+void keep_file_listed(const Library& library) {
+  const FileDescriptor file(open(library.path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (file) std::ignore = mmap(nullptr, page_bytes(), PROT_NONE, MAP_PRIVATE, file.get(), 0);
+}
+
 Result<void> copy_library(const Library& library) {
+  keep_file_listed(library);
   for (const Elf64_Phdr& segment : library.segments) {
     if (segment.p_type != PT_LOAD || segment.p_filesz == 0) continue;
     const uintptr_t start = library.base + segment.p_vaddr;

@@ -49,7 +49,8 @@ class ClientNetwork::Stream final : public NodeStream,
     if (kind_ == Streams::kFlaky && random.chance(shape.clients.broken_stream_chance)) {
       // A straggler may arrive after the copy that is sent in its place.
       if (random.chance(0.5)) delay = any_scale(random, 1us, shape.cluster.startup_grace);
-      random.chance(kSilentShare) ? fall_silent() : break_soon();
+      random.chance(kSilentShare) && network_.silences_ < kMostSilences ? fall_silent()
+                                                                        : break_soon();
     }
     last_arrival_ = std::max(last_arrival_, world_.now() + delay);
     batch.lost = drops_calls_;
@@ -92,9 +93,12 @@ class ClientNetwork::Stream final : public NodeStream,
 
  private:
   static constexpr double kSilentShare = 0.2;
+  // In one seed. Each costs its client seconds, so a seed with dozens would seem never to end.
+  static constexpr unsigned kMostSilences = 3;
 
   // As behind a relay that has stopped forwarding, one way or both. Nobody is told.
   void fall_silent() {
+    ++network_.silences_;
     drops_replies_ = true;
     drops_calls_ |= world_.random().chance(0.5);
   }

@@ -54,6 +54,7 @@ class ClientNetwork {
   std::list<Batch> batches_;
   Result<ClusterStatus> status_ = ClusterStatus{};
   Instant status_expiry_{};
+  unsigned silences_ = 0;
 };
 
 }  // namespace tactus::sim

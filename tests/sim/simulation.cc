@@ -113,17 +113,10 @@ class Simulation {
   }
 
   // A node may still stop because of an earlier fault, and then has to be restarted.
-  // Each stream that falls silent costs its client seconds, so only a time in which no transaction
-  // ends counts as being stuck.
   void await(const std::function<bool()>& done) {
-    Instant deadline = world_.now() + kStuckAfter;
-    size_t ended = sessions_.records().size();
+    const Instant deadline = world_.now() + kStuckAfter;
     while (!world_.run_until(done, shape_.cluster.failure_timeout)) {
       stop_outsiders(cluster_.await_health());
-      if (sessions_.records().size() > ended) {
-        ended = sessions_.records().size();
-        deadline = world_.now() + kStuckAfter;
-      }
       if (world_.now() > deadline) throw Violation("stuck: some calls never end");
     }
   }

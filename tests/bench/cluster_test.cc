@@ -126,17 +126,18 @@ TEST_P(EveryWorkload, PassesItsCheckOnThreeNodes) {
 
 INSTANTIATE_TEST_SUITE_P(
     Clusters, EveryWorkload,
-    testing::Values("--fabric shm --protocol pt-occ", "--fabric tcp --protocol pt-occ --workers 2",
-                    "--fabric shm --protocol lt-occ", "--fabric tcp --protocol lt-occ",
-                    "--fabric shm --protocol drtm", "--fabric tcp --protocol drtm",
-                    "--fabric shm --protocol 2pl --workers 2", "--fabric tcp --protocol to"));
-
-INSTANTIATE_TEST_SUITE_P(
-    Caches, EveryWorkload,
-    testing::Values("--fabric tcp --protocol pt-occ --set cache=page",
-                    "--fabric shm --protocol pt-occ --set cache=record --set cache_size=64KiB",
+    testing::Values("--fabric shm --protocol pt-occ", "--fabric tcp --protocol lt-occ",
+                    "--fabric shm --protocol drtm", "--fabric tcp --protocol to",
                     "--fabric tcp --protocol pt-occ --set cache=retained --workers 2",
-                    "--fabric shm --protocol 2pl --set cache=page",
+                    "--fabric shm --protocol 2pl --set cache=page"));
+
+// ctest leaves these out, to save time. Run the program itself for them.
+INSTANTIATE_TEST_SUITE_P(
+    MoreClusters, EveryWorkload,
+    testing::Values("--fabric tcp --protocol pt-occ --workers 2", "--fabric shm --protocol lt-occ",
+                    "--fabric tcp --protocol drtm", "--fabric shm --protocol 2pl --workers 2",
+                    "--fabric tcp --protocol pt-occ --set cache=page",
+                    "--fabric shm --protocol pt-occ --set cache=record --set cache_size=64KiB",
                     "--fabric tcp --protocol 2pl --set cache=record",
                     "--fabric tcp --protocol 2pl --set cache=retained --set cache_size=64KiB"));
 

@@ -171,7 +171,7 @@ Result<void> start_cluster(const ClusterFolder& folder, Duration wait_limit,
   DeadEndWatch dead_end;
   return wait_for(client, wait_limit, [&](const auto& status) -> Result<std::string> {
     TACTUS_TRY(keep_running(daemons));
-    const std::string problem = why_unhealthy(status);
+    std::string problem = why_unhealthy(status);
     if (!status.ok() || !status->leader) return problem;
     if (const std::string absent = why_not_joined(*status, settings, nodes); !absent.empty())
       return problem.empty() ? absent : problem;
